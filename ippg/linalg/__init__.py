@@ -1,0 +1,1 @@
+"""Models of curvature, and the linear systems of a Newton step."""
