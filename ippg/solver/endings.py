@@ -1,0 +1,66 @@
+"""How a method ends, in words: the cause, and what to try."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+from ippg.problem.problem import Problem
+from ippg.solver.state import Ending, State, Status
+
+_MOST_NAMED = 8
+
+#: Causes of a stall, for `stalled`.
+KINK = (
+    "the slope jumps between nearby points, which looks like a kink in `fun` or a constraint. "
+    "Move terms such as abs, max or a norm into `prox`, or restate them as smooth constraints."
+)
+ROUNDING = (
+    "rounding or noise in the functions hides any further progress. Loosen `tol`, supply `jac`, "
+    "or remove a large constant from `fun`."
+)
+NO_DESCENT = (
+    "no step lowers the objective as its derivatives predict. Test them with the option "
+    "`check_derivatives=True`. If `fun` or a constraint has a kink (abs, max, a norm), move "
+    "that term into `prox`; if it is noisy, raise `finite_diff_rel_step`."
+)
+UNDEFINED = (
+    "`fun`, a constraint or a derivative is not finite at every nearby point that would improve "
+    "on x. State where they are defined through `bounds` or `constraints`."
+)
+
+
+def solved(state: State, remark: str = "") -> Ending:
+    return Ending(Status.SOLVED, f"Solved: the KKT conditions hold{remark}.", state)
+
+
+def infeasible(problem: Problem, state: State, rows: Iterable[int]) -> Ending:
+    indices = [int(row) for row in rows]
+    names = ", ".join(problem.row_name(row) for row in indices[:_MOST_NAMED])
+    if len(indices) > _MOST_NAMED:
+        names += f" and {len(indices) - _MOST_NAMED} more"
+    message = (
+        "The problem looks infeasible: no step from x lowers the violation. These rows conflict "
+        f"with each other, the bounds or the domain of g: {names}. Check their limits and signs "
+        "('ineq' means fun(x) >= 0); if some are nonlinear, try another x0."
+    )
+    return Ending(Status.INFEASIBLE, message, state)
+
+
+def unbounded(state: State) -> Ending:
+    message = (
+        f"The problem looks unbounded: `fun` has reached {state.point.f:.3g} and keeps falling "
+        "inside the constraints. Check its sign, or add the missing bounds or constraints."
+    )
+    return Ending(Status.UNBOUNDED, message, state)
+
+
+def stalled(state: State, cause: str) -> Ending:
+    return Ending(Status.STALLED, f"Stalled before the KKT conditions held: {cause}", state)
+
+
+def not_finite(state: State) -> Ending:
+    message = (
+        "`fun`, a constraint or one of their derivatives is not finite at the start. "
+        "Choose an x0 at which all are defined."
+    )
+    return Ending(Status.NOT_FINITE, message, state)
