@@ -1,0 +1,107 @@
+"""The box, and the base of the operators that have taken one in."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ippg.arrays import Array, Step
+from ippg.prox._base import Operator
+from ippg.prox._builtin import Builtin, Set
+from ippg.prox._jacobians import Diagonal
+from ippg.prox._parameters import PerEntry, check_length, per_entry, require
+
+
+def clip(v: Array, lb: PerEntry, ub: PerEntry) -> Array:
+    """`np.clip`, without the overhead that dominates it on small arrays."""
+    point = np.maximum(v, lb)
+    return np.minimum(point, ub, out=point)
+
+
+def strictly_inside(x: Array, lb: PerEntry, ub: PerEntry) -> Array:
+    return (lb < x) & (x < ub)
+
+
+def in_box(x: Array, lb: PerEntry, ub: PerEntry) -> bool:
+    return bool(((lb <= x) & (x <= ub)).all())
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Box(Set):
+    """The set lb <= x <= ub. A limit is a number or one per entry, and may be infinite."""
+
+    lb: PerEntry
+    ub: PerEntry
+
+    _separable = True
+    _convex = True
+
+    def __post_init__(self) -> None:
+        lb = per_entry(-np.inf if self.lb is None else self.lb, "lb")
+        ub = per_entry(np.inf if self.ub is None else self.ub, "ub")
+        require(lb < np.inf, lb, "lb", "a number or -inf")
+        require(ub > -np.inf, ub, "ub", "a number or inf")
+        if np.ndim(lb) and np.ndim(ub) and len(lb) != len(ub):
+            raise ValueError(
+                f"`lb` has {len(lb)} entries and `ub` has {len(ub)}. Give them the same length."
+            )
+        ordered = lb <= ub
+        require(ordered, np.broadcast_to(lb, np.shape(ordered)), "lb", "at most `ub`")
+        self._store(lb=lb, ub=ub)
+
+    def _check_size(self, n: int) -> None:
+        check_length(self.lb, n, "lb", self)
+        check_length(self.ub, n, "ub", self)
+
+    def _contains(self, x: Array) -> bool:
+        return in_box(x, self.lb, self.ub)
+
+    def _prox(self, v: Array, step: Step) -> Array:
+        return clip(v, self.lb, self.ub)
+
+    def _linearize(self, v: Array, step: Step) -> tuple[Array, Diagonal]:
+        free = strictly_inside(v, self.lb, self.ub)
+        return clip(v, self.lb, self.ub), Diagonal(free.astype(float))
+
+    def _join_box(self, lb: Array, ub: Array) -> Operator | None:
+        lb, ub = np.maximum(lb, self.lb), np.minimum(ub, self.ub)
+        return Box(lb, ub) if (lb <= ub).all() else None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Boxed(Builtin):
+    """`op` plus the indicator of a box. A subclass gives their joint prox."""
+
+    op: Operator
+    lb: Array
+    ub: Array
+
+    @property
+    def _separable(self) -> bool:
+        return self.op._separable
+
+    @property
+    def _takes_step_arrays(self) -> bool:
+        return self.op._takes_step_arrays
+
+    @property
+    def _convex(self) -> bool:
+        return self.op._convex
+
+    @property
+    def _continuous_below(self) -> float:
+        return self.op._continuous_below
+
+    def _even_steps(self, steps: Array) -> Step:
+        return self.op._even_steps(steps)
+
+    def _check_size(self, n: int) -> None:
+        check_length(self.lb, n, "lb", self)
+
+    def _value(self, x: Array) -> float | None:
+        return self.op._value(x) if in_box(x, self.lb, self.ub) else np.inf
+
+    def _evaluate(self, v: Array, step: Step) -> tuple[Array, float | None]:
+        point = self._prox(v, step)
+        return point, 0.0 if isinstance(self.op, Set) else self.op._value(point)

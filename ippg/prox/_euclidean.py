@@ -1,0 +1,175 @@
+"""Operators built on the Euclidean norm of the whole vector."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ippg.arrays import Array, Step
+from ippg.prox._base import Operator
+from ippg.prox._box import Boxed, clip, strictly_inside
+from ippg.prox._builtin import MEMBERSHIP_TOL, Builtin, Set
+from ippg.prox._jacobians import Diagonal, Jacobian, LowRank, rank_one
+from ippg.prox._parameters import number
+
+
+def norm(v: Array) -> float:
+    length = math.sqrt(v.dot(v))
+    if 1e-140 < length < math.inf:
+        return length
+    # The squares overflowed or underflowed.
+    largest = float(np.abs(v).max(initial=0.0))
+    return largest * norm(v / largest) if 0 < largest < math.inf else largest
+
+
+def is_cone(lb: Array, ub: Array, radius: float = np.inf) -> bool:
+    """Whether every limit is 0, or too far out to touch a ball of this radius."""
+    return bool((((lb == 0) | (lb <= -radius)) & ((ub == 0) | (ub >= radius))).all())
+
+
+class InCone(Boxed):
+    """A function of norms, in a box that is a cone: project on the cone, then take the prox."""
+
+    def _linearize(self, v: Array, step: Step) -> tuple[Array, Jacobian]:
+        point, jacobian = self.op._linearize(clip(v, self.lb, self.ub), step)
+        assert isinstance(jacobian, Diagonal | LowRank)
+        # The vectors lie along the clipped point, so they already vanish where it is held.
+        jacobian.diagonal *= strictly_inside(v, self.lb, self.ub)
+        return point, jacobian
+
+
+def _cone_of(lb: Array, ub: Array) -> tuple[Array, Array]:
+    """The box without its limits other than 0."""
+    return np.where(lb == 0, 0.0, -np.inf), np.where(ub == 0, 0.0, np.inf)
+
+
+def _onto_sphere(v: Array, length: float, radius: float) -> tuple[Array, Jacobian]:
+    unit, scale = v / length, radius / length
+    return radius * unit, rank_one(np.full(len(v), scale), unit, -scale)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sphere(Set):
+    """The set |x| = radius, in the Euclidean norm. The prox of 0 lies on the first axis."""
+
+    radius: float = 1.0
+
+    _continuous_below = np.inf
+
+    def __post_init__(self) -> None:
+        self._store(radius=number(self.radius, "radius", above=0))
+
+    def _contains(self, x: Array) -> bool:
+        return abs(norm(x) - self.radius) <= MEMBERSHIP_TOL * self.radius
+
+    def _linearize(self, v: Array, step: Step) -> tuple[Array, Jacobian]:
+        length = norm(v)
+        if length == 0:
+            return _on_axis(len(v), 0, self.radius)
+        return _onto_sphere(v, length, self.radius)
+
+    def _join_box(self, lb: Array, ub: Array) -> Operator | None:
+        if is_cone(lb, ub, self.radius) and (lb < ub).any():
+            return SphereInCone(self, *_cone_of(lb, ub))
+        return None
+
+
+def _on_axis(n: int, axis: int, coordinate: float) -> tuple[Array, Jacobian]:
+    point = np.zeros(n)
+    point[axis] = coordinate
+    return point, Diagonal(np.zeros(n))
+
+
+class SphereInCone(Boxed):
+    op: Sphere
+
+    def _linearize(self, v: Array, step: Step) -> tuple[Array, Jacobian]:
+        radius = self.op.radius
+        clipped = clip(v, self.lb, self.ub)
+        length = norm(clipped)
+        if length == 0:
+            # Every direction of the cone leads away from v, and an axis does so least.
+            axis = int(np.where(self.lb < self.ub, np.abs(v), np.inf).argmin())
+            return _on_axis(len(v), axis, radius if self.ub[axis] > 0 else -radius)
+        unit, scale = clipped / length, radius / length
+        return radius * unit, rank_one(scale * strictly_inside(v, self.lb, self.ub), unit, -scale)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Ball(Set):
+    """The set |x| <= radius, in the Euclidean norm."""
+
+    radius: float = 1.0
+
+    _convex = True
+
+    def __post_init__(self) -> None:
+        self._store(radius=number(self.radius, "radius"))
+
+    def _contains(self, x: Array) -> bool:
+        return norm(x) <= self.radius * (1 + MEMBERSHIP_TOL)
+
+    def _linearize(self, v: Array, step: Step) -> tuple[Array, Jacobian]:
+        if self.radius == 0:
+            return np.zeros(len(v)), Diagonal(np.zeros(len(v)))
+        length = norm(v)
+        if length <= self.radius:
+            return v.copy(), Diagonal(np.ones(len(v)))
+        return _onto_sphere(v, length, self.radius)
+
+    def _join_box(self, lb: Array, ub: Array) -> Operator | None:
+        return InCone(self, *_cone_of(lb, ub)) if is_cone(lb, ub, self.radius) else None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class L2Norm(Builtin):
+    """g(x) = weight * |x|, the Euclidean norm and not its square."""
+
+    weight: float = 1.0
+
+    _convex = True
+
+    def __post_init__(self) -> None:
+        self._store(weight=number(self.weight, "weight"))
+
+    def _value(self, x: Array) -> float:
+        return self.weight * norm(x)
+
+    def _linearize(self, v: Array, step: Step) -> tuple[Array, Jacobian]:
+        length, threshold = norm(v), step * self.weight
+        if threshold == 0:
+            return v.copy(), Diagonal(np.ones(len(v)))
+        if length <= threshold:
+            return np.zeros(len(v)), Diagonal(np.zeros(len(v)))
+        cut = threshold / length
+        return (1 - cut) * v, rank_one(np.full(len(v), 1 - cut), v / length, cut)
+
+    def _join_box(self, lb: Array, ub: Array) -> Operator | None:
+        return InCone(self, lb, ub) if is_cone(lb, ub) else None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SecondOrderCone(Set):
+    """The set |x[1:]| <= x[0], in the Euclidean norm."""
+
+    _convex = True
+
+    def _contains(self, x: Array) -> bool:
+        return bool(norm(x[1:]) <= x[0] * (1 + MEMBERSHIP_TOL))
+
+    def _linearize(self, v: Array, step: Step) -> tuple[Array, Jacobian]:
+        n, height, length = len(v), v[0], norm(v[1:])
+        if length <= height:
+            return v.copy(), Diagonal(np.ones(n))
+        if length <= -height:
+            return np.zeros(n), Diagonal(np.zeros(n))
+        # The ray that v lands on and the normal to the cone there, each of length sqrt(2).
+        frame = np.empty((2, n))
+        frame[:] = v / length
+        frame[:, 0] = 1.0, -1.0
+        landing = (height + length) / 2
+        around = landing / length
+        weights = np.array([(1 - around) / 2, -around / 2])
+        return landing * frame[0], LowRank(np.full(n, around), frame, weights)

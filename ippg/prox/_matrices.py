@@ -1,0 +1,235 @@
+"""Operators on a matrix that is stored flat, by rows."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from ippg.arrays import Array, Step
+from ippg.prox._builtin import MEMBERSHIP_TOL, Builtin, Set
+from ippg.prox._jacobians import Diagonal, Jacobian
+from ippg.prox._parameters import matrix_shape, number, whole_number
+from ippg.prox._spectral import Spectral
+
+#: Where a projection jumps its derivative is infinite. To keep it finite, a singular value or
+#: a gap between two counts as at least this fraction of the largest.
+LEAST_GAP = 1e-12
+TINY = float(np.finfo(float).tiny)
+
+
+def _check_shape(shape: tuple[int, int], n: int, owner: object) -> None:
+    if shape[0] * shape[1] != n:
+        raise ValueError(
+            f"{type(owner).__name__} needs {shape[0] * shape[1]} variables for a matrix of shape "
+            f"{shape}, but got {n}. Change the shape, or pick out the matrix with `Blocks`."
+        )
+
+
+def _not_finite(n: int) -> tuple[Array, Jacobian]:
+    return np.full(n, np.nan), Diagonal(np.full(n, np.nan))
+
+
+def _two_blocks(size: int, between: Array) -> Array:
+    """The symmetric matrix [[1, between], [between.T, 0]]."""
+    count = len(between)
+    matrix = np.zeros((size, size))
+    matrix[:count, :count] = 1.0
+    matrix[:count, count:] = between
+    matrix[count:, :count] = between.T
+    return matrix
+
+
+class OnSingularValues(Builtin):
+    """A prox that keeps the singular vectors and replaces the singular values s by new ones."""
+
+    shape: tuple[int, int]
+
+    @abstractmethod
+    def _replaced(self, s: Array, step: float) -> Array:
+        """The leading new singular values; those left out are 0."""
+
+    @abstractmethod
+    def _quotients(self, s: Array, new: Array) -> tuple[Array, Array, Array]:
+        """(new_i - new_j) / (s_i - s_j), (new_i + new_j) / (s_i + s_j) and new / s, or limits."""
+
+    @property
+    def _is_zero(self) -> bool:
+        """Whether g vanishes everywhere."""
+        return False
+
+    def __post_init__(self) -> None:
+        self._store(shape=matrix_shape(self.shape))
+
+    def _check_size(self, n: int) -> None:
+        _check_shape(self.shape, n, self)
+
+    def _singular_values(self, x: Array) -> Array:
+        if not np.isfinite(x).all():
+            return np.full(min(self.shape), np.nan)
+        return np.linalg.svd(x.reshape(self.shape), compute_uv=False)
+
+    def _factor(self, v: Array, step: float) -> tuple[Array, Array, Array, Array, Array]:
+        """The prox of a finite v, its singular values, and the thin SVD of v."""
+        try:
+            left, s, right = np.linalg.svd(v.reshape(self.shape), full_matrices=False)
+        except np.linalg.LinAlgError:  # The fast driver fails on a few matrices.
+            left, s, right = linalg.svd(v.reshape(self.shape), False, lapack_driver="gesvd")
+        new = self._replaced(s, step)
+        return ((left[:, : len(new)] * new) @ right[: len(new)]).ravel(), new, left, s, right
+
+    def _prox(self, v: Array, step: Step) -> Array:
+        return self._point_and_spectrum(v, step)[0]
+
+    def _point_and_spectrum(self, v: Array, step: float) -> tuple[Array, Array]:
+        if not np.isfinite(v).all():
+            return np.full(len(v), np.nan), np.array([np.nan])
+        point, new, *_ = self._factor(v, step)
+        return v.copy() if self._is_zero else point, new
+
+    def _linearize(self, v: Array, step: Step) -> tuple[Array, Jacobian]:
+        if not np.isfinite(v).all():
+            return _not_finite(len(v))
+        if self._is_zero:
+            return v.copy(), Diagonal(np.ones(len(v)))
+        point, new, left, s, right = self._factor(v, step)
+        if not len(new) or s[0] == 0:
+            return point, Diagonal(np.zeros(len(v)))
+        symmetric, skew, outside = self._quotients(s, new)
+        rows, columns = self.shape
+        if rows < columns:
+            return point, Spectral(right.T, left.T, symmetric, skew, outside, transposed=True)
+        return point, Spectral(left, right, symmetric, skew, outside if rows > columns else None)
+
+
+def _sum_quotients(s: Array, new: Array) -> tuple[Array, Array]:
+    padded = np.zeros(len(s))
+    padded[: len(new)] = new
+    s = np.maximum(s, TINY)
+    return (padded[:, None] + padded) / (s[:, None] + s), padded / s
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Nuclear(OnSingularValues):
+    """g(x) = weight * the sum of the singular values of x.reshape(shape)."""
+
+    shape: tuple[int, int]
+    weight: float = 1.0
+
+    _convex = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._store(weight=number(self.weight, "weight"))
+
+    @property
+    def _is_zero(self) -> bool:
+        return self.weight == 0
+
+    def _value(self, x: Array) -> float:
+        return self.weight * float(self._singular_values(x).sum())
+
+    def _evaluate(self, v: Array, step: Step) -> tuple[Array, float]:
+        point, spectrum = self._point_and_spectrum(v, step)
+        return point, self.weight * float(spectrum.sum())
+
+    def _replaced(self, s: Array, step: float) -> Array:
+        shrunk = s - step * self.weight
+        return shrunk[shrunk > 0]
+
+    def _quotients(self, s: Array, new: Array) -> tuple[Array, Array, Array]:
+        # The threshold lies strictly under one of each pair, so no gap is 0.
+        between = new[:, None] / (s[: len(new), None] - s[len(new) :])
+        return _two_blocks(len(s), between), *_sum_quotients(s, new)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Rank(OnSingularValues, Set):
+    """The set of x for which x.reshape(shape) has at most this rank.
+
+    The prox keeps the largest singular values; ties go to those that LAPACK lists first.
+    """
+
+    shape: tuple[int, int]
+    rank: int
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._store(rank=whole_number(self.rank, "rank"))
+
+    @property
+    def _is_zero(self) -> bool:
+        return self.rank >= min(self.shape)
+
+    def _contains(self, x: Array) -> bool:
+        s = self._singular_values(x)
+        return bool(s[self.rank :].max(initial=0.0) <= MEMBERSHIP_TOL * s[0])
+
+    def _replaced(self, s: Array, step: float) -> Array:
+        return s[: self.rank]
+
+    def _quotients(self, s: Array, new: Array) -> tuple[Array, Array, Array]:
+        gaps = np.maximum(new[:, None] - s[self.rank :], LEAST_GAP * s[0])
+        return _two_blocks(len(s), new[:, None] / gaps), *_sum_quotients(s, new)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Stiefel(OnSingularValues, Set):
+    """The set of x for which x.reshape(shape) has orthonormal columns, or rows if it is wide.
+
+    The prox is the polar factor. For a rank-deficient matrix there are many, and it takes
+    the one that LAPACK's singular vectors give.
+    """
+
+    shape: tuple[int, int]
+
+    _continuous_below = np.inf
+
+    def _contains(self, x: Array) -> bool:
+        return bool(np.abs(self._singular_values(x) - 1).max() <= MEMBERSHIP_TOL)
+
+    def _replaced(self, s: Array, step: float) -> Array:
+        return np.ones(len(s))
+
+    def _quotients(self, s: Array, new: Array) -> tuple[Array, Array, Array]:
+        return np.zeros((len(s), len(s))), *_sum_quotients(np.maximum(s, LEAST_GAP * s[0]), new)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PSDCone(Set):
+    """The set of x for which x.reshape(side, side) is symmetric and positive semidefinite."""
+
+    side: int
+
+    _convex = True
+
+    def __post_init__(self) -> None:
+        self._store(side=whole_number(self.side, "side", least=1))
+
+    def _check_size(self, n: int) -> None:
+        _check_shape((self.side, self.side), n, self)
+
+    def _contains(self, x: Array) -> bool:
+        if not np.isfinite(x).all():
+            return False
+        matrix = x.reshape(self.side, self.side)
+        eigenvalues = np.linalg.eigvalsh(matrix)
+        slack = MEMBERSHIP_TOL * np.abs(eigenvalues).max()
+        return bool(eigenvalues[0] >= -slack and np.abs(matrix - matrix.T).max() <= slack)
+
+    def _linearize(self, v: Array, step: Step) -> tuple[Array, Jacobian]:
+        if not np.isfinite(v).all():
+            return _not_finite(len(v))
+        half = v.reshape(self.side, self.side) / 2
+        # Negating the matrix puts its positive eigenvalues first.
+        negated, basis = np.linalg.eigh(-half - half.T)
+        count = np.count_nonzero(negated < 0)
+        if not count:
+            return np.zeros(len(v)), Diagonal(np.zeros(len(v)))
+        positive, kept = -negated[:count], basis[:, :count]
+        half = (kept * (positive / 2)) @ kept.T
+        between = positive[:, None] / (positive[:, None] + negated[count:])
+        symmetric, skew = _two_blocks(self.side, between), np.zeros_like(half)
+        return (half + half.T).ravel(), Spectral(basis, basis.T, symmetric, skew, None)

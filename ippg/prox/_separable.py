@@ -1,0 +1,136 @@
+"""Penalties that act on each entry alone: their common part, and the convex ones."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ippg.arrays import Array, Step
+from ippg.prox._base import Operator
+from ippg.prox._box import Boxed, clip, strictly_inside
+from ippg.prox._builtin import Builtin
+from ippg.prox._jacobians import Diagonal
+from ippg.prox._parameters import PerEntry, check_length, weights
+
+#: A local minimiser of the prox objective for each entry, and its derivative in v.
+Branch: TypeAlias = tuple[Array, Any]
+
+
+class Separable(Builtin):
+    """A sum of even functions of one entry each."""
+
+    _separable = True
+
+    @abstractmethod
+    def _penalties(self, x: Array) -> Array:
+        """The terms of the sum."""
+
+    @abstractmethod
+    def _branches(self, v: Array, step: Step) -> list[Branch]:
+        """The bottom of each valley of the prox objective: one, or two with the lesser first."""
+
+    def _value(self, x: Array) -> float:
+        return float(self._penalties(x).sum())
+
+    def _linearize(self, v: Array, step: Step) -> tuple[Array, Diagonal]:
+        return self._lowest(self._branches(v, step), v, step)
+
+    def _lowest(self, branches: list[Branch], v: Array, step: Step) -> tuple[Array, Diagonal]:
+        """The branch with the lower prox objective, entry by entry; ties go to the first."""
+        if len(branches) == 1:
+            point, slope = branches[0]
+            return point, Diagonal(slope)
+        (near, near_slope), (far, far_slope) = branches
+        # The difference of the two squares is factored, so that a large v cannot cancel.
+        saved = step * (self._penalties(far) - self._penalties(near))
+        stay = (near - far) * ((near + far) / 2 - v) <= saved
+        return np.where(stay, near, far), Diagonal(np.where(stay, near_slope, far_slope))
+
+    def _join_box(self, lb: Array, ub: Array) -> Operator:
+        return SeparableInBox(self, lb, ub)
+
+
+class SeparableInBox(Boxed):
+    op: Separable
+
+    def _linearize(self, v: Array, step: Step) -> tuple[Array, Diagonal]:
+        # The lowest point of a valley within an interval is its bottom, clipped.
+        branches = [
+            (clip(point, self.lb, self.ub), slope * strictly_inside(point, self.lb, self.ub))
+            for point, slope in self.op._branches(v, step)
+        ]
+        return self.op._lowest(branches, v, step)
+
+
+class Weighted(Separable):
+    """A separable penalty that vanishes on the entries whose weight is 0."""
+
+    weight: PerEntry
+
+    def __post_init__(self) -> None:
+        self._store(weight=weights(self.weight, "weight"))
+
+    def _check_size(self, n: int) -> None:
+        check_length(self.weight, n, "weight", self)
+
+
+def soft_threshold(v: Array, threshold: PerEntry) -> Array:
+    point = clip(v, -threshold, threshold)
+    return np.subtract(v, point, out=point)
+
+
+def moves(point: Array, weight: PerEntry) -> Array:
+    """Where a thresholded point follows v: off zero, and at zero too if nothing holds it."""
+    if isinstance(weight, float) and weight:
+        return point != 0
+    return (point != 0) | (weight == 0)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class L1(Weighted):
+    """g(x) = sum(weight * |x|), the lasso penalty. `weight` is a number or one per entry."""
+
+    weight: PerEntry = 1.0
+
+    _convex = True
+
+    def _penalties(self, x: Array) -> Array:
+        return self.weight * np.abs(x)
+
+    def _prox(self, v: Array, step: Step) -> Array:
+        return soft_threshold(v, step * self.weight)
+
+    def _branches(self, v: Array, step: Step) -> list[Branch]:
+        point = soft_threshold(v, step * self.weight)
+        return [(point, moves(point, self.weight).astype(float))]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ElasticNet(Separable):
+    """g(x) = sum(l1 * |x| + l2 * x**2 / 2). Each weight is a number or one per entry."""
+
+    l1: PerEntry
+    l2: PerEntry
+
+    _convex = True
+
+    def __post_init__(self) -> None:
+        self._store(l1=weights(self.l1, "l1"), l2=weights(self.l2, "l2"))
+        if np.ndim(self.l1):
+            check_length(self.l2, len(self.l1), "l2", self)
+
+    def _check_size(self, n: int) -> None:
+        check_length(self.l1, n, "l1", self)
+        check_length(self.l2, n, "l2", self)
+
+    def _penalties(self, x: Array) -> Array:
+        size = np.abs(x)
+        return size * (self.l1 + self.l2 / 2 * size)
+
+    def _branches(self, v: Array, step: Step) -> list[Branch]:
+        point = soft_threshold(v, step * self.l1)
+        shrink = 1 / (1 + step * self.l2)
+        return [(point * shrink, moves(point, self.l1) * shrink)]

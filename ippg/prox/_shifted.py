@@ -1,0 +1,121 @@
+"""A term moved to another center."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ippg.arrays import EPS, Array, Step
+from ippg.prox._base import Operator
+from ippg.prox._box import Boxed, clip
+from ippg.prox._builtin import Builtin
+from ippg.prox._foreign import as_operator, max_step_of
+from ippg.prox._jacobians import Jacobian
+from ippg.prox._parameters import PerEntry, check_length, per_entry, require
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Shifted(Builtin):
+    """g(x) = op(x - center). `center` is a number or one per entry.
+
+    Where the prox of `op` gives a zero, this one gives exactly the entry of `center`.
+    """
+
+    op: Any
+    center: PerEntry
+    _inner: Operator = field(init=False)
+
+    def __post_init__(self) -> None:
+        inner, center = as_operator(self.op, "op"), per_entry(self.center, "center")
+        require(np.isfinite(center), center, "center", "finite")
+        if np.ndim(center):
+            inner._check_size(len(center))
+        self._store(center=center, _inner=inner)
+
+    @property
+    def max_step(self) -> float:
+        return max_step_of(self._inner)
+
+    @property
+    def _has_prox(self) -> bool:
+        return self._inner._has_prox
+
+    @property
+    def _separable(self) -> bool:
+        return self._inner._separable
+
+    @property
+    def _takes_step_arrays(self) -> bool:
+        return self._inner._takes_step_arrays
+
+    @property
+    def _convex(self) -> bool:
+        return self._inner._convex
+
+    @property
+    def _continuous_below(self) -> float:
+        return self._inner._continuous_below
+
+    def _even_steps(self, steps: Array) -> Step:
+        return self._inner._even_steps(steps)
+
+    def _check_size(self, n: int) -> None:
+        check_length(self.center, n, "center", self)
+        self._inner._check_size(n)
+
+    def _map_parts(self, function: Callable[[Any], Operator]) -> Operator:
+        return Shifted(self._inner._map_parts(function), self.center)
+
+    def _value(self, x: Array) -> float | None:
+        offset = x - self.center
+        value = self._inner._value(offset)
+        if value == np.inf and self._inner._has_prox:
+            # Adding the center and taking it off again may have rounded the point out of a set.
+            nearest, there = self._inner._evaluate(offset, EPS**2)
+            if np.abs(nearest - offset).max() <= 8 * EPS * np.abs(x).max():
+                return 0.0 if there == np.inf else there
+        return value
+
+    def _prox(self, v: Array, step: Step) -> Array:
+        return self._inner._prox(v - self.center, step) + self.center
+
+    def _evaluate(self, v: Array, step: Step) -> tuple[Array, float | None]:
+        offset, value = self._inner._evaluate(v - self.center, step)
+        return offset + self.center, value
+
+    def _linearize(self, v: Array, step: Step) -> tuple[Array, Jacobian]:
+        offset, jacobian = self._inner._linearize(v - self.center, step)
+        return offset + self.center, jacobian
+
+    def _join_box(self, lb: Array, ub: Array) -> Operator | None:
+        low, high = lb - self.center, ub - self.center
+        joint = self._inner._within(low, high)
+        return None if joint is None else ShiftedInBox(self, lb, ub, joint, low, high)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ShiftedInBox(Boxed):
+    """`joint` is the unshifted term within `low` and `high`, the box as seen from the center."""
+
+    op: Shifted
+    joint: Operator
+    low: Array
+    high: Array
+
+    def _restore(self, offset: Array) -> Array:
+        # (lb - center) + center need not be lb, so the entries at a bound are set to it.
+        point = clip(offset + self.op.center, self.lb, self.ub)
+        np.copyto(point, self.lb, where=offset == self.low)
+        np.copyto(point, self.ub, where=offset == self.high)
+        return point
+
+    def _evaluate(self, v: Array, step: Step) -> tuple[Array, float | None]:
+        offset, value = self.joint._evaluate(v - self.op.center, step)
+        return self._restore(offset), value
+
+    def _linearize(self, v: Array, step: Step) -> tuple[Array, Jacobian]:
+        offset, jacobian = self.joint._linearize(v - self.op.center, step)
+        return self._restore(offset), jacobian
