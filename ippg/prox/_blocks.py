@@ -17,7 +17,7 @@ from ippg.prox._box import Box
 from ippg.prox._builtin import Builtin
 from ippg.prox._foreign import as_operator, max_step_of
 from ippg.prox._jacobians import Jacobian
-from ippg.prox._parameters import indices, read_only
+from ippg.prox._parameters import as_array, indices, read_only
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -163,11 +163,11 @@ def _read_where(where: Any, name: str) -> Selector:
         if where.step == 0 or not all(end is None or isinstance(end, Integral) for end in ends):
             raise ValueError(f"`{name}` must be a slice of integers, but got {where}.")
         return where
-    if isinstance(where, Iterable) and np.ndim(where) == 1 and np.asarray(where).dtype == bool:
-        mask = read_only(np.array(where))
+    mask = as_array(where)
+    if mask.ndim == 1 and mask.dtype == bool:
         if not mask.any():
             raise ValueError(f"`{name}` selects nothing. Give it an entry, or leave it out.")
-        return mask
+        return read_only(mask)
     return indices([where] if isinstance(where, Integral) else where, name)
 
 

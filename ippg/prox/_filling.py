@@ -27,7 +27,8 @@ def fill(v: Array, total: float) -> Array:
             break
     ranked = np.sort(contenders)[::-1]
     count = int(((ranked.cumsum() - total) / np.arange(1, len(ranked) + 1)).argmax()) + 1
-    below_top -= (ranked[:count].sum() - total) / count  # more accurate than the running sum
+    # A fresh sum is more accurate than the running one. No entry may round past the total.
+    below_top -= max((ranked[:count].sum() - total) / count, -total)
     return np.maximum(below_top, 0.0, out=below_top)
 
 

@@ -86,12 +86,17 @@ def matrix_shape(value: Any) -> tuple[int, int]:
     return whole_number(rows, "shape[0]", least=1), whole_number(columns, "shape[1]", least=1)
 
 
+def as_array(value: Any) -> Array:
+    """A new array of any type; a 0-d one for ragged input, which the caller then refuses."""
+    try:
+        return np.array(sorted(value) if isinstance(value, set | frozenset) else value)
+    except ValueError:
+        return np.array(None)
+
+
 def indices(value: Any, name: str) -> Array:
     """A read-only array of positions, counted from 0."""
-    try:
-        array = np.array(sorted(value) if isinstance(value, set | frozenset) else value)
-    except ValueError:
-        array = np.array(None)
+    array = as_array(value)
     if array.ndim != 1 or (array.size and array.dtype.kind not in "iu"):
         raise ValueError(
             f"`{name}` must be a list of integer indices, but got {reprlib.repr(value)}."

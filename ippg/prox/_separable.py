@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from ippg.prox._jacobians import Diagonal
 from ippg.prox._parameters import PerEntry, check_length, weights
 
 #: A local minimiser of the prox objective for each entry, and its derivative in v.
-Branch: TypeAlias = tuple[Array, Any]
+Branch: TypeAlias = tuple[Array, PerEntry]
 
 
 class Separable(Builtin):
@@ -46,7 +46,7 @@ class Separable(Builtin):
         (near, near_slope), (far, far_slope) = branches
         # The difference of the two squares is factored, so that a large v cannot cancel.
         saved = step * (self._penalties(far) - self._penalties(near))
-        stay = (near - far) * ((near + far) / 2 - v) <= saved
+        stay: Array = (near - far) * ((near + far) / 2 - v) <= saved
         return np.where(stay, near, far), Diagonal(np.where(stay, near_slope, far_slope))
 
     def _join_box(self, lb: Array, ub: Array) -> Operator:
