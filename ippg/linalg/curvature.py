@@ -1,0 +1,54 @@
+"""The Hessian of a model, in whatever mix of forms it came."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ippg.arrays import Array
+
+
+class Correction(NamedTuple):
+    """The low-rank term -factor.T @ inverse @ factor, with `inverse` that of `core`."""
+
+    factor: Array
+    core: Array
+    inverse: Array
+
+
+class Curvature(NamedTuple):
+    """diag(diagonal) + matrix + correction; `matrix` is dense, sparse or an operator."""
+
+    diagonal: Array
+    matrix: Any = None
+    correction: Correction | None = None
+    matrix_diagonal: Array | None = None  # an estimate, for an operator
+
+    def times(self, d: Array) -> Array:
+        product = self.diagonal * d
+        if self.matrix is not None:
+            product += self.matrix @ d
+        if self.correction is not None:
+            factor, _, inverse = self.correction
+            product -= (inverse @ (factor @ d)) @ factor
+        return product
+
+    def plus(self, diagonal: Array | float) -> Curvature:
+        return Curvature(self.diagonal + diagonal, *self[1:])
+
+    def stiffness(self) -> Array:
+        """The rough size of each diagonal entry."""
+        if self.matrix is None:
+            return np.abs(self.diagonal)
+        known = self.matrix.diagonal() if self.matrix_diagonal is None else self.matrix_diagonal
+        return np.abs(self.diagonal + known)
+
+    @property
+    def is_dense(self) -> bool:
+        return isinstance(self.matrix, np.ndarray)
+
+    @property
+    def is_operator(self) -> bool:
+        return not (self.matrix is None or self.is_dense or sparse.issparse(self.matrix))
