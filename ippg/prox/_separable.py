@@ -46,8 +46,9 @@ class Separable(Builtin):
         (near, near_slope), (far, far_slope) = branches
         # The difference of the two squares is factored, so that a large v cannot cancel.
         saved = step * (self._penalties(far) - self._penalties(near))
-        stay: Array = (near - far) * ((near + far) / 2 - v) <= saved
-        return np.where(stay, near, far), Diagonal(np.where(stay, near_slope, far_slope))
+        stay = (near - far) * ((near + far) / 2 - v) <= saved
+        slope: PerEntry = np.where(stay, near_slope, far_slope)
+        return np.where(stay, near, far), Diagonal(slope)
 
     def _join_box(self, lb: Array, ub: Array) -> Operator:
         return SeparableInBox(self, lb, ub)

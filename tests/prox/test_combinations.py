@@ -1,0 +1,113 @@
+"""Shifted, Blocks and Composed, with our operators and with other people's."""
+
+import numpy as np
+import pyproximal
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
+
+from ippg import prox as P
+from ippg.prox._composed import lift
+from tests.prox.cases import COMPOSED, WITH_PROX, N, each
+
+
+def shrink(v, step):
+    return np.sign(v) * np.maximum(np.abs(v) - step, 0)
+
+
+def shrink_with_value(v, step):
+    return shrink(v, step), np.abs(shrink(v, step)).sum()
+
+
+def test_a_shifted_zero_is_exactly_the_center(rng):
+    center = rng.normal(size=50)
+    assert_array_equal(P.Shifted(P.L1(), center).prox(center + 0.3, 1), center)
+
+
+@pytest.mark.parametrize("inner", [P.Box(0, 0.1), P.Sphere(1e-3), P.Simplex(1e-3)], ids=repr)
+def test_a_set_far_from_the_origin_holds_its_own_projection(inner, rng):
+    center = 1e9 * rng.normal(size=20)
+    op = P.Shifted(inner, center)
+    point = op.prox(center + rng.normal(size=20), 1)
+    assert op(point) == 0
+    assert op(point + 0.01) == np.inf
+
+
+@pytest.mark.parametrize(
+    "where",
+    [[1, 3], np.array([3, 1]), range(1, 4, 2), slice(1, None, 2), {1, 3}, np.arange(5) % 2 == 1],
+    ids=repr,
+)
+def test_blocks_takes_indices_in_every_form(where):
+    assert_array_equal(P.Blocks([(where, P.L1())]).prox([5] * 5, 1), [5, 4, 5, 4, 5])
+
+
+def test_a_combination_reports_the_weakest_of_its_parts():
+    op = P.Shifted(P.Blocks([([0], P.L1()), ([1], P.MCP(1, 3)), ([2], P.SCAD(1, 3))]), 1)
+    assert (op._separable, op._convex, op._continuous_below) == (True, False, 2)
+    assert not P.Blocks([([0], P.L1()), ([1, 2], P.Ball())])._separable
+
+
+@each(COMPOSED)
+def test_composed_says_that_it_has_no_prox(case):
+    with pytest.raises(TypeError, match="no prox of its own"):
+        case.op.prox(np.zeros(N), 1)
+
+
+@each(COMPOSED)
+def test_lifting_keeps_the_value_and_gives_a_prox(case, rng):
+    matrix, lifted = lift(case.op, N)
+    for x in (rng.normal(size=N), rng.normal(size=N) / 100):
+        extended = np.r_[x, matrix @ x]
+        assert lifted(extended) == pytest.approx(case.value(x))
+        assert np.isfinite(lifted(lifted.prox(extended, 1)))
+
+
+def test_lifting_keeps_a_sparse_matrix_sparse_and_other_terms_as_they_are():
+    assert isinstance(lift(COMPOSED["Composed-sparse"].op, N)[0], sparse.csr_array)
+    op = WITH_PROX["Blocks-nested"].op
+    assert lift(op, N) == (None, op)
+
+
+@pytest.mark.parametrize("theirs", [shrink, shrink_with_value, pyproximal.L1()])
+def test_a_foreign_part_gives_the_same_prox_as_ours(theirs, rng):
+    def nest(part):
+        return P.Blocks([([0, 2], P.Shifted(part, 0.5)), ([1], P.L0())])
+
+    v = 3 * rng.normal(size=4)
+    assert_allclose(nest(theirs).prox(v, 0.7), nest(P.L1()).prox(v, 0.7))
+    assert P.Composed(nest(theirs), np.eye(4))._map_parts(lambda _: P.L1()) == P.Composed(
+        nest(P.L1()), np.eye(4)
+    )
+
+
+def test_a_foreign_value_is_a_number_a_membership_or_unknown():
+    op = P.Blocks([([0], pyproximal.L1(sigma=2.0)), ([1], pyproximal.Box(0, 1))])
+    assert op([-3, 0.5]) == 6
+    assert op([-3, 1.5]) == np.inf
+    for silent in (shrink, pyproximal.ProxOperator()):
+        assert P.Blocks([([0], P.L1()), ([1], silent)])._value(np.ones(2)) is None
+        with pytest.raises(TypeError, match="unknown"):
+            P.Shifted(silent, 1)([1, 2])
+
+
+def test_a_foreign_part_cannot_write_to_the_point():
+    def overwrite(v, step):
+        v[:] = 0
+        return v
+
+    v = np.ones(3)
+    assert_array_equal(P.Blocks([(slice(2), overwrite)])._prox(v, 1.0), [0, 0, 1])
+    assert_array_equal(v, 1)
+
+
+def test_a_foreign_point_of_the_wrong_size_is_refused():
+    with pytest.raises(ValueError, match="returned 1 entries for 2"):
+        P.Shifted(lambda v, step: v[:1], 0).prox([1, 2], 1)
+
+
+def test_the_smallest_max_step_of_the_parts_holds():
+    limited = pyproximal.L1()
+    limited.max_step = 0.5
+    op = P.Blocks([([0], P.L1()), ([1], P.Composed(P.Shifted(limited, 1), [[2.0]]))])
+    assert op.max_step == 0.5
