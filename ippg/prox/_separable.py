@@ -47,8 +47,7 @@ class Separable(Builtin):
         # The difference of the two squares is factored, so that a large v cannot cancel.
         saved = step * (self._penalties(far) - self._penalties(near))
         stay = (near - far) * ((near + far) / 2 - v) <= saved
-        slope: PerEntry = np.where(stay, near_slope, far_slope)
-        return np.where(stay, near, far), Diagonal(slope)
+        return np.where(stay, near, far), Diagonal(stay * near_slope + ~stay * far_slope)
 
     def _join_box(self, lb: Array, ub: Array) -> Operator:
         return SeparableInBox(self, lb, ub)
@@ -100,6 +99,11 @@ class L1(Weighted):
 
     def _penalties(self, x: Array) -> Array:
         return self.weight * np.abs(x)
+
+    def _value(self, x: Array) -> float:
+        if isinstance(self.weight, float):
+            return self.weight * float(np.abs(x).sum())
+        return float(self.weight.dot(np.abs(x)))
 
     def _prox(self, v: Array, step: Step) -> Array:
         return soft_threshold(v, step * self.weight)
