@@ -1,0 +1,104 @@
+"""The first subproblem: which sides go under the barrier, and what a warm start passes on."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ippg.arrays import Array
+from ippg.problem.point import Point
+from ippg.problem.problem import Problem
+from ippg.solver.fb.backward import Backward
+from ippg.solver.fb.barriers import choose_barrier
+from ippg.solver.fb.penalty import Penalty
+from ippg.solver.fb.sides import Sides
+from ippg.solver.fb.subproblem import Subproblem, norm
+from ippg.solver.settings import Settings
+from ippg.solver.state import WarmStart
+
+# With these an equality adds a curvature of 25 per unit of its gradient: firm, but not stiff.
+_FIRST_RHO, _FIRST_WIDTH = 10.0, 0.1
+# Larger multipliers come from a failed solve, and would only make the penalty stiff.
+_LARGEST_WARM_RHO = 1e6
+
+
+def first_penalty(sides: Sides) -> Penalty:
+    count = sides.row.size
+    return Penalty(sides.equality, _FIRST_RHO, np.full(count, _FIRST_WIDTH), np.zeros(count))
+
+
+def first_subproblem(problem: Problem, settings: Settings, sizes: Array) -> Subproblem:
+    """Walls for what holds at x0. No side is strict yet: `Subproblem.promoted` sees to that."""
+    sides = Sides.of(problem)
+    t = sides.values(problem.c0)
+    wall = np.where((t < 0) & ~sides.equality, 0.0, np.inf)
+    wall[(t >= 0) & problem.keep_feasible[sides.row]] = np.nextafter(0.0, 1.0)  # admits t = 0
+    return Subproblem(
+        problem=problem,
+        sides=sides,
+        backward=Backward(problem),
+        sizes=sizes,
+        barrier=choose_barrier(settings.barrier),
+        mu=settings.mu0,
+        penalty=first_penalty(sides),
+        strict=np.zeros(t.size, dtype=bool),
+        wall=wall,
+        relaxed=np.zeros(t.size, dtype=bool),
+    )
+
+
+def without_broken_walls(sub: Subproblem, c: Array) -> Subproblem:
+    """A side that the move into the domain of g breaks counts as violated from the start."""
+    broken = sub.sides.values(c) >= sub.wall
+    promised = sub.sides.row[broken & sub.problem.keep_feasible[sub.sides.row]]
+    if promised.size:
+        raise ValueError(
+            f"{sub.problem.row_name(promised[0])} has `keep_feasible`, but is violated once `x0` "
+            "is moved into the domain of `prox`. Choose an `x0` in that domain which meets it."
+        )
+    return replace(sub, wall=np.where(broken, np.inf, sub.wall))
+
+
+def remember(sub: Subproblem, gamma: float) -> dict[str, Array]:
+    """What `resume` reads back."""
+    return {
+        "fb_gamma": np.array(gamma),
+        "fb_rho": np.array(sub.penalty.rho),
+        "fb_width": sub.penalty.width.copy(),
+        "fb_estimate": sub.penalty.estimate.copy(),
+    }
+
+
+def resume(
+    sub: Subproblem, point: Point, warm: WarmStart, tolerance: float, longest_step: float
+) -> tuple[Subproblem, float | None]:
+    """The subproblem and step size to go on with from an earlier result.
+
+    If it still nearly solves the problem, all is taken up where it was left. Otherwise the
+    last mu would hold x so near the boundary that it could only crawl along it, so mu goes
+    back up until the slacks are about as large as the distance that is left.
+    """
+    sides, memory = sub.sides, warm.memory
+    y = sides.from_rows(np.nan_to_num(warm.y))
+    ours = "fb_gamma" in memory and np.shape(memory.get("fb_width")) == y.shape
+    gamma = min(float(memory["fb_gamma"]) if ours else 1e-4, longest_step)
+    landing = sub.backward(point.x - gamma * sub.gradient(point, y), gamma)
+    if landing is None:
+        return sub, None
+    primal = sides.primal_residuals(sides.values(point.c), y).max(initial=0.0)
+    distance = max(norm(landing.x - point.x) / gamma, float(primal))
+    last_mu = warm.barrier_parameter if ours else 0.0
+    if last_mu > 0 and distance <= 2 * tolerance:
+        rho, width, estimate = float(memory["fb_rho"]), memory["fb_width"], memory["fb_estimate"]
+        penalty = Penalty(sides.equality, rho, width, estimate)
+        return replace(sub, mu=last_mu, penalty=penalty), gamma
+
+    slack = max(distance, tolerance / 2, 1e-12)
+    force = max(y[~sides.equality].max(initial=0.0), slack)
+    mu = min(sub.mu, max(last_mu, force / sub.barrier(np.array([-slack]))[1][0]))
+    rho = float(np.clip(4 * np.abs(y).max(initial=0.0), _FIRST_RHO, _LARGEST_WARM_RHO))
+    # A penalised inequality comes to rest at the slack rho * width / y.
+    width = np.where(sides.equality, _FIRST_WIDTH, min(_FIRST_WIDTH, slack * force / rho))
+    penalty = Penalty(sides.equality, rho, width, y).centred_on(y)
+    return replace(sub, mu=float(mu), penalty=penalty), gamma if not y.size else None

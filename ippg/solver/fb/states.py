@@ -1,0 +1,43 @@
+"""Iterates in the form that the outer loop takes."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+
+from ippg.arrays import Array
+from ippg.problem.point import Point
+from ippg.solver.fb.backward import Landing
+from ippg.solver.fb.forward_backward import Step
+from ippg.solver.fb.start import remember
+from ippg.solver.fb.subproblem import Subproblem
+from ippg.solver.state import Multipliers, State
+
+
+def state_after(sub: Subproblem, step: Step, certified: bool) -> State:
+    multipliers, memory = partial(_multipliers, sub, step), partial(remember, sub, step.gamma)
+    return State(step.z.point, step.landing.g, multipliers, sub.mu, memory, certified)
+
+
+def _multipliers(sub: Subproblem, step: Step) -> Multipliers:
+    return Multipliers(sub.sides.to_rows(step.z.y), *sub.backward.split(step.landing, step.normal))
+
+
+def state_at(sub: Subproblem, landing: Landing, c: Array) -> State:
+    """The state at a point that no step led to, so that its multipliers are unknown."""
+    problem, x = sub.problem, landing.x
+    f = problem.objective(x) if np.isfinite(c).all() else math.nan
+    if math.isfinite(f):
+        point = problem.point(x, f, c, sub.kept_rows, sub.sizes)
+    else:
+        point = Point(x, f, c, np.full(x.size, np.nan), sparse.csr_array((c.size, x.size)))
+    zeros = Multipliers(np.zeros(c.size), np.zeros(x.size), np.zeros(x.size))
+    return State(point, landing.g, lambda: zeros, sub.mu)
+
+
+def is_finite(point: Point) -> bool:
+    total = point.f + np.abs(point.gradient).sum() + abs(point.jacobian).sum()
+    return math.isfinite(total)
