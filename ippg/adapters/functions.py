@@ -1,0 +1,89 @@
+"""`fun` with its derivatives, in each of scipy's forms."""
+
+from __future__ import annotations
+
+import reprlib
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.optimize import HessianUpdateStrategy
+
+from ippg.adapters.options import Steps
+from ippg.problem import returns
+from ippg.problem.budget import Budget
+from ippg.problem.differences.rule import FORWARD, SCHEMES, Rule
+from ippg.problem.objective import Objective
+from ippg.problem.user import UserFunction
+from ippg.workers import Workers
+
+
+class Rules:
+    """The rule for each scheme. Functions that share a rule are probed together."""
+
+    def __init__(self, steps: Steps, jac: Any) -> None:
+        self.steps = steps
+        self._named: dict[str, Rule] = {}
+        scheme = jac if is_scheme(jac) else steps.scheme
+        #: For the objective, and for a constraint that names no scheme.
+        self.default = self.named(scheme or FORWARD)
+        if scheme is None and steps.absolute is not None:
+            self.default = Rule(FORWARD, absolute=steps.absolute)
+
+    def named(self, scheme: str) -> Rule:
+        if scheme not in self._named:
+            self._named[scheme] = Rule(scheme, relative=self.steps.relative)
+        return self._named[scheme]
+
+
+def is_scheme(given: Any) -> bool:
+    return isinstance(given, str) and given in SCHEMES
+
+
+def read_objective(
+    fun: Any,
+    jac: Any,
+    hess: Any,
+    hessp: Any,
+    args: tuple[Any, ...],
+    n: int,
+    rules: Rules,
+    errors: dict[str, Any],
+    budget: Budget,
+    workers: Workers,
+) -> Objective:
+    if not callable(fun):
+        raise TypeError(f"`fun` must be a function of x, but got {reprlib.repr(fun)}.")
+    gradient: UserFunction | Rule | None = rules.default
+    read: Any = partial(returns.as_scalar, "fun")
+    if callable(jac):
+        gradient = UserFunction(jac, errors, args, partial(returns.as_vector, "jac", n, "variable"))
+    elif jac is True or jac is np.True_:
+        gradient, read = None, partial(returns.as_value_and_gradient, n)
+    product = None
+    if hess is None and hessp is not None:
+        if not callable(hessp):
+            raise ValueError(f"`hessp` must be a function (x, p), but got {reprlib.repr(hessp)}.")
+        product = UserFunction(
+            hessp, errors, args, partial(returns.as_vector, "hessp", n, "variable")
+        )
+    hessian = read_hessian("hess", hess, args, n, rules, errors)
+    return Objective(
+        UserFunction(fun, errors, args, read), gradient, hessian, product, budget, workers
+    )
+
+
+def read_hessian(
+    name: str, hess: Any, args: tuple[Any, ...], n: int, rules: Rules, errors: dict[str, Any]
+) -> UserFunction | Rule | None:
+    """A strategy counts as no Hessian: scipy puts one in by default, and may share it."""
+    if hess is None or isinstance(hess, HessianUpdateStrategy):
+        return None
+    if is_scheme(hess):
+        return rules.named(hess)
+    if callable(hess) and not isinstance(hess, type):
+        return UserFunction(hess, errors, args, partial(returns.as_hessian, name, n))
+    raise ValueError(
+        f"`{name}` must be a function, one of {SCHEMES}, or a strategy such as `BFGS()`, but got "
+        f"{reprlib.repr(hess)}. Wrap a constant matrix in a function."
+    )

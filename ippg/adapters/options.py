@@ -1,0 +1,180 @@
+"""Our options and scipy's, checked and under one name each."""
+
+from __future__ import annotations
+
+import reprlib
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from math import inf
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.optimize import OptimizeWarning
+
+from ippg.adapters.arguments import read_floats
+from ippg.arrays import Array
+from ippg.problem.differences.rule import SCHEMES
+from ippg.problem.user import UserFunction
+
+
+class Range(NamedTuple):
+    words: str
+    holds: Callable[[float], bool]  # false for NaN
+
+
+TOLERANCE = Range("0 or more", lambda value: value >= 0)
+POSITIVE = Range("positive and finite", lambda value: 0 < value < inf)
+FRACTION = Range("between 0 and 1, exclusive", lambda value: 0 < value < 1)
+
+#: Each number among the `Settings`: its range, and scipy's names for it. Our own name wins.
+NUMBERS: dict[str, tuple[Range, tuple[str, ...]]] = {
+    "primal_tol": (TOLERANCE, ("catol", "feasibility_tol", "barrier_tol")),
+    "dual_tol": (TOLERANCE, ("gtol",)),
+    "maxiter": (TOLERANCE, ()),
+    "maxfev": (TOLERANCE, ("maxfun",)),
+    "max_time": (TOLERANCE, ()),
+    "f_target": (Range("a number", lambda value: value <= inf), ()),
+    "max_step": (Range("positive", lambda value: value > 0), ()),
+    "memory": (Range("1 or more", lambda value: 1 <= value < inf), ("maxcor",)),
+    "mu0": (POSITIVE, ("initial_barrier_parameter",)),
+    "eps0": (POSITIVE, ("initial_barrier_tolerance",)),
+    "theta_mu": (FRACTION, ()),
+    "theta_eps": (FRACTION, ()),
+    "kappa_eps": (FRACTION, ()),
+    "alpha": (FRACTION, ()),
+    "beta": (FRACTION, ()),
+}
+#: Settings that are public only under scipy's name.
+INTERNAL_NAMES = ("memory", "eps0")
+SETTING_OF = {
+    name: setting
+    for setting, (_, aliases) in NUMBERS.items()
+    for name in (*reversed(aliases), setting)  # later names override earlier ones
+    if name not in INTERNAL_NAMES
+}
+#: These stop scipy's methods when progress is slow. Only the KKT conditions end ours.
+PROGRESS_TOLERANCES = ("ftol", "xtol", "fatol", "xatol")
+#: These tune the inner workings of one of scipy's methods.
+IGNORED = (
+    *("maxls", "rhobeg", "initial_tr_radius", "final_tr_radius", "initial_constr_penalty"),
+    *("factorization_method", "sparse_jacobian"),
+)
+OTHERS = (
+    *("tol", "regret", "barrier", "disp", "iprint", "verbose", "history", "warm_start"),
+    *("check_derivatives", "workers", "eps", "finite_diff_rel_step", "finite_diff_scheme"),
+)
+KNOWN = frozenset((*SETTING_OF, *PROGRESS_TOLERANCES, *IGNORED, *OTHERS))
+
+
+@dataclass(frozen=True)
+class Steps:
+    """The options for finite differences."""
+
+    scheme: str | None
+    absolute: Array | None
+    relative: Array | None
+
+
+def merge_options(options: Any, more_options: dict[str, Any], tol: Any) -> dict[str, Any]:
+    """One new dict without the entries that are None, which asks for the default."""
+    if options is not None and not isinstance(options, Mapping):
+        raise TypeError(f"`options` must be a dict, but got {reprlib.repr(options)}.")
+    merged = {} if tol is None else {"tol": tol}
+    for source in (options or {}, more_options):
+        merged.update((name, value) for name, value in source.items() if value is not None)
+    return merged
+
+
+def warn_of_unknown(options: dict[str, Any]) -> None:
+    if unknown := [str(name) for name in options if name not in KNOWN]:
+        message = f"Unknown solver options: {', '.join(unknown)}. They are ignored."
+        warnings.warn(message, OptimizeWarning, stacklevel=3)
+
+
+def read_settings(options: dict[str, Any], errors: dict[str, Any]) -> dict[str, Any]:
+    """The keywords of `Settings`, all but the warm start."""
+    settings: dict[str, Any] = {}
+    if not options:
+        return settings
+    if "tol" in options:
+        settings["primal_tol"] = settings["dual_tol"] = _number("tol", options["tol"], TOLERANCE)
+    for name, setting in SETTING_OF.items():
+        if name in options:
+            settings[setting] = _number(name, options[name], NUMBERS[setting][0])
+    for name in PROGRESS_TOLERANCES:
+        if name in options:
+            _number(name, options[name], NUMBERS["f_target"][0])  # TNC's default is -1
+    for name in ("maxiter", "maxfev", "memory"):
+        if settings.get(name, inf) < inf:
+            settings[name] = int(settings[name])
+    if "regret" in options:
+        settings["regret"] = _regret(options["regret"])
+    if "barrier" in options:
+        settings["barrier"] = _barrier(options["barrier"], errors)
+    settings["verbosity"] = _verbosity(options)
+    settings["history"] = bool(options.get("history"))
+    return settings
+
+
+def read_steps(options: dict[str, Any], n: int) -> Steps:
+    scheme = options.get("finite_diff_scheme")
+    if scheme is not None and not (isinstance(scheme, str) and scheme in SCHEMES):
+        raise ValueError(f"`finite_diff_scheme` must be one of {SCHEMES}, but got {scheme!r}.")
+    absolute = read_step("eps", options.get("eps"), n)
+    relative = read_step("finite_diff_rel_step", options.get("finite_diff_rel_step"), n)
+    return Steps(scheme, absolute, relative)
+
+
+def read_step(name: str, given: Any, n: int) -> Array | None:
+    if given is None:
+        return None
+    step = np.abs(read_floats(name, given)).ravel()  # in scipy the sign picks a side
+    if step.size not in (1, n) or not ((step > 0) & (step < inf)).all():
+        raise ValueError(
+            f"`{name}` must be a positive number, or one for each of the {n} variables, "
+            f"but got {reprlib.repr(given)}."
+        )
+    return step
+
+
+def _number(name: str, given: Any, allowed: Range) -> float:
+    try:
+        if isinstance(given, str):
+            raise TypeError
+        value = np.asarray(given, dtype=float).item()
+    except (TypeError, ValueError):
+        raise ValueError(f"`{name}` must be a number, but got {reprlib.repr(given)}.") from None
+    if not allowed.holds(value):
+        raise ValueError(f"`{name}` must be {allowed.words}, but got {given!r}.")
+    return value
+
+
+def _regret(given: Any) -> float | str:
+    words = "a finite number from 1 up, or 'adaptive'"
+    if not isinstance(given, str):
+        return _number("regret", given, Range(words, lambda value: 1 <= value < inf))
+    if given != "adaptive":
+        raise ValueError(f"`regret` must be {words}, but got {given!r}.")
+    return given
+
+
+def _barrier(given: Any, errors: dict[str, Any]) -> Any:
+    if callable(given):
+        return UserFunction(given, errors)
+    if not (isinstance(given, str) and given in ("inverse", "log")):
+        raise ValueError(
+            "`barrier` must be 'inverse', 'log' or a function t -> (b, slope of b), "
+            f"but got {reprlib.repr(given)}."
+        )
+    return given
+
+
+def _verbosity(options: dict[str, Any]) -> int:
+    verbose, disp = options.get("verbose", 0), options.get("disp", 0)
+    # `verbose=True` asks for the table; numbers count levels, as in trust-constr.
+    level = 2 if verbose is True or verbose is np.True_ else _number("verbose", verbose, TOLERANCE)
+    if shown := _number("disp", disp, NUMBERS["f_target"][0]):
+        iprint = _number("iprint", options.get("iprint", shown), NUMBERS["f_target"][0])
+        level = max(level, iprint)
+    return int(min(level, 2))

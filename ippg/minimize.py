@@ -1,0 +1,243 @@
+"""The entry point: read the arguments, run a method, build the result."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from contextlib import closing, suppress
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult, minimize
+
+from ippg.adapters.arguments import FORWARD_BACKWARD, NEWTON, read_bounds, read_method, read_start
+from ippg.adapters.assemble import assemble
+from ippg.adapters.callback import Callback, read_callback
+from ippg.adapters.functions import Rules, read_objective
+from ippg.adapters.options import merge_options, read_settings, read_steps, warn_of_unknown
+from ippg.adapters.prox import read_prox
+from ippg.adapters.result import build_result
+from ippg.adapters.warm_start import read_warm_start, read_warm_x
+from ippg.problem.budget import Budget
+from ippg.problem.problem import Problem
+from ippg.problem.user import CarriedStop
+from ippg.solver.loop import Loop
+from ippg.solver.settings import Settings
+from ippg.solver.state import Ending, State, Status
+from ippg.workers import Workers
+
+
+def minimize_ip(
+    fun: Callable[..., Any],
+    x0: Any,
+    prox: Any = None,
+    *,
+    args: Any = (),
+    method: Any = None,
+    jac: Any = None,
+    hess: Any = None,
+    hessp: Any = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    tol: float | None = None,
+    callback: Callable[..., Any] | None = None,
+    options: Mapping[str, Any] | None = None,
+    **more_options: Any,
+) -> OptimizeResult:
+    """Minimise ``fun(x) + g(x)`` under bounds and constraints.
+
+    `fun` and the constraints are smooth. g may be nonsmooth, nonconvex or the indicator of a
+    set, and is given by its proximal operator. All other arguments take the forms that
+    `scipy.optimize.minimize` takes, and this function can serve as its `method`.
+
+    Parameters
+    ----------
+    fun : callable
+        The smooth term, ``fun(x, *args) -> float``.
+    x0 : array_like, shape (n,)
+        The start. It is clipped to `bounds`, and need not meet the constraints.
+    prox : operator or callable, optional
+        g, as an operator of `ippg.prox`; an object with ``.prox(v, step)`` whose call gives g,
+        such as pyproximal's; a function ``(v, step) -> (point, g(point))``; or a function
+        ``(v, step) -> point``, which leaves g unknown. A tuple here is taken as `args`.
+    args : tuple, optional
+        Passed on to `fun`, `jac`, `hess` and `hessp`. Anything but a tuple is one argument.
+    method : str, optional
+        ``"ip-newton"``, an interior proximal Newton method, is the default, and also runs for
+        the name of any of scipy's methods. ``"ip-fb"`` is the first-order method of [1]_.
+    jac : callable, bool or {"2-point", "3-point", "cs"}, optional
+        The gradient of `fun`; True if `fun` returns ``(value, gradient)``; or a scheme of
+        finite differences. The default is forward differences, made central when needed.
+    hess : callable, {"2-point", "3-point", "cs"} or HessianUpdateStrategy, optional
+        ``hess(x, *args)`` gives an array, a sparse matrix or a LinearOperator. A scheme takes
+        differences of `jac`. Otherwise the method builds its own quasi-Newton model.
+    hessp : callable, optional
+        The Hessian times a vector, ``hessp(x, p, *args)``. Used only if `hess` is None.
+    bounds : sequence of (lower, upper) or Bounds, optional
+        None means no limit. Equal limits fix a variable.
+    constraints : constraint or iterable of constraints, optional
+        Any mix of `LinearConstraint`, `NonlinearConstraint` and dicts with the keys ``"type"``
+        (``"eq"``, or ``"ineq"`` for ``fun(x) >= 0``), ``"fun"``, ``"jac"`` and ``"args"``.
+    tol : float, optional
+        The default for both `primal_tol` and `dual_tol`.
+    callback : callable, optional
+        Called after each accepted step as ``callback(xk)``, ``callback(xk, state)`` or
+        ``callback(intermediate_result)``. It ends the solve by raising `StopIteration` or, in
+        the last two forms, by returning True.
+    options : dict, optional
+        scipy's usual options are understood too, and unknown ones give an `OptimizeWarning`.
+
+        primal_tol, dual_tol : float
+            Tolerances on feasibility with complementarity, and on stationarity.
+        maxiter, maxfev, max_time : float
+            Limits on accepted steps, calls of `fun` and seconds.
+        warm_start : OptimizeResult
+            An earlier result on a problem of the same shape. Its x replaces `x0`.
+        disp, verbose, history : bool
+            Print a summary; print a live table; keep a record of each step in ``res.history``.
+        check_derivatives : bool
+            First compare all given derivatives and the prox with differences.
+        finite_diff_scheme, finite_diff_rel_step, eps
+            The scheme where `jac` names none, and the relative or absolute step.
+        workers : int or map-like callable
+            Evaluates finite differences in parallel.
+        max_step : float
+            The prox is only called with steps below this.
+        mu0, theta_mu, theta_eps, kappa_eps, alpha, beta, regret, barrier
+            The parameters of ``"ip-fb"``, as in [1]_.
+    **more_options
+        Joined to `options`.
+
+    Returns
+    -------
+    res : OptimizeResult
+        x, fun, f, g
+            The last accepted point, which is an output of the prox, and ``fun = f + g`` there.
+            If g is unknown it is None, and `fun` is f alone.
+        y, y_bounds, subgradient, jac
+            ``jac + subgradient + J.T @ y + y_bounds`` is near 0 at a solution, where J is the
+            Jacobian of all constraint rows. A multiplier is positive at an upper limit.
+        optimality, constr_violation
+            The largest entry of that sum, and the largest violation of a row.
+        success, status, message
+            Status 0 is solved, 1 a limit, 2 infeasible, 3 unbounded, 4 stalled, 5 not finite
+            at the start, and 99 stopped by the callback.
+        nit, nfev, njev, nhev
+            Accepted steps, calls of `fun`, gradients and Hessians.
+
+        It also has the fields of SLSQP and trust-constr, such as `multipliers` and `v`.
+
+    Raises
+    ------
+    ValueError, TypeError
+        For bad input. A solve that fails returns a status instead. An exception from the
+        user's code passes through, with the last iterate as its attribute ``partial_result``.
+
+    See Also
+    --------
+    multistart : Solve from several starts.
+    plot_history : Plot the convergence of a solve.
+
+    Notes
+    -----
+    `success` is true only where the KKT conditions hold. No function but the prox is called
+    outside `bounds`. From a start that meets every inequality strictly, `fun` and its
+    derivatives are called only where all of them hold, finite differences included; with
+    equalities or an infeasible start, that is certain only for rows with `keep_feasible`.
+
+    References
+    ----------
+    .. [1] A. De Marchi and A. Themelis, "An interior proximal gradient method for nonconvex
+       optimization".
+
+    Examples
+    --------
+    The point of the unit ball that is nearest to a target, with an L1 penalty for exact zeros:
+
+    >>> import numpy as np
+    >>> from ippg import minimize_ip
+    >>> from ippg.prox import L1
+    >>> target = np.array([4.0, 0.5, 5.0])
+    >>> res = minimize_ip(
+    ...     lambda x: np.sum((x - target) ** 2) / 2,
+    ...     np.zeros(3),
+    ...     L1(1.0),
+    ...     constraints={"type": "ineq", "fun": lambda x: 1 - x @ x},
+    ... )
+    >>> res.success, res.x.round(5).tolist()
+    (True, [0.6, 0.0, 0.8])
+    """
+    options = merge_options(options, more_options, tol)
+    prox, args = _prox_and_args(prox, args, options.pop("prox", None))
+    if callable(method) and method is not minimize_ip:
+        options.update({} if prox is None else {"prox": prox})
+        return minimize(
+            fun, x0, args, method, jac, hess, hessp, bounds, constraints, None, callback, options
+        )
+    asked = read_method(None if method is minimize_ip else method)
+    name = FORWARD_BACKWARD if asked == FORWARD_BACKWARD else NEWTON
+    warn_of_unknown(options)
+
+    # Our own arithmetic runs silently; the user's code keeps the caller's error state.
+    errors = np.geterr()
+    try:
+        with np.errstate(all="ignore"), closing(Workers(options.get("workers"))) as workers:
+            start = read_start(x0)
+            n, earlier = len(start), options.get("warm_start")
+            box = read_bounds(bounds, n)
+            settings = read_settings(options, errors)
+            notify = read_callback(callback, asked, errors)
+            term = read_prox(prox, n, errors)
+            rules = Rules(read_steps(options, n), jac)
+            budget = Budget(settings.get("maxfev"), settings.get("max_time"))
+            smooth = read_objective(fun, jac, hess, hessp, args, n, rules, errors, budget, workers)
+            warm_x = read_warm_x(earlier, n)
+            starts = [start] if warm_x is None else [warm_x, start]
+            problem = assemble(smooth, term, starts, box, constraints, rules, errors)
+            warm = read_warm_start(earlier, problem, name, settings.get("mu0", Settings.mu0))
+            return _solve(
+                problem, Settings(**settings, warm_start=warm), name, notify, bounds is not None
+            )
+    except CarriedStop as carried:
+        stop = carried.args[0]
+    raise stop
+
+
+# shgo takes a method for a string, and lets a callable through only under this name.
+minimize_ip.lower = lambda: "_custom"  # type: ignore[attr-defined]
+
+
+def _prox_and_args(prox: Any, args: Any, option: Any) -> tuple[Any, tuple[Any, ...]]:
+    if not isinstance(args, tuple):
+        args = (args,)
+    if isinstance(prox, tuple) and not args:  # scipy's third slot is `args`
+        prox, args = None, prox
+    if prox is not None and option is not None:
+        raise TypeError("`prox` was given both as an argument and in `options`. Give it once.")
+    return option if prox is None else prox, args
+
+
+def _solve(
+    problem: Problem, settings: Settings, name: str, notify: Callback | None, has_bounds: bool
+) -> OptimizeResult:
+    from importlib import import_module
+
+    method = import_module("ippg.solver.fb" if name == FORWARD_BACKWARD else "ippg.solver.newton")
+    loop = Loop(problem, settings, method.MAXITER)
+
+    def unfinished(state: State, message: str) -> OptimizeResult:
+        return build_result(loop, Ending(Status.UNFINISHED, message, state), name, has_bounds)
+
+    def observe(state: State) -> bool:
+        assert notify is not None
+        x = state.point.x[: problem.n - problem.n_auxiliary]
+        return notify(x, lambda: unfinished(state, "The solve is still running."))
+
+    try:
+        return build_result(loop, loop.solve(method.run, notify and observe), name, has_bounds)
+    except BaseException as caught:
+        error = caught.args[0] if isinstance(caught, CarriedStop) else caught
+        # Whatever goes wrong here must not hide the exception that the user needs to see.
+        with suppress(Exception):
+            message = f"Interrupted by {type(error).__name__}. x is the last accepted iterate."
+            error.partial_result = unfinished(loop.state, message)  # type: ignore[union-attr]
+        raise

@@ -1,0 +1,133 @@
+"""The derivative of one function by differences, from one point to the next."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ippg.arrays import EPS, Array, Matrix
+from ippg.problem.differences.colouring import Colouring
+from ippg.problem.differences.region import Region
+from ippg.problem.differences.rule import CENTRAL, COMPLEX, FORWARD, Rule
+from ippg.problem.differences.sweep import BATCH_ENTRIES, ColouredSweep, Sampler, Sweep
+
+SINGLE = float(np.finfo(np.float32).eps)
+#: A complex step subtracts nothing, so it can be too short to leave any truncation error.
+COMPLEX_STEP = 1e-20
+
+
+@dataclass
+class Derivative:
+    matrix: Matrix  # (m, n), with zeros for fixed variables
+    #: Per variable: the rounding error of an entry, per unit of the function's magnitude.
+    noise: Array | None = None
+    #: Per variable: how far from x a forward difference is exact, roughly.
+    truncation: Array | None = None
+    samples: list[tuple[Array, Array, Array]] = field(default_factory=list)
+
+
+class Differencer:
+    def __init__(
+        self, sample: Sampler, rule: Rule, precision: float, colouring: Colouring | None = None
+    ) -> None:
+        self.sample, self.rule, self.colouring = sample, rule, colouring
+        self.scheme, self.precision = rule.scheme, precision
+        self._precision_checked = precision > EPS
+
+    def sharpen(self) -> bool:
+        if self.scheme != FORWARD:
+            return False
+        self.scheme = CENTRAL
+        return True
+
+    def steps(self, region: Region, sizes: Array, scheme: str) -> Array:
+        """Steps that fit on one side wherever x is in its bounds; 0 for a fixed variable."""
+        x = np.abs(region.x)
+        steps = self.rule.steps(scheme, np.maximum(x, sizes), self.precision)
+        steps = np.minimum(steps, (region.ub - region.lb) / (2 if scheme == FORWARD else 4))
+        steps[x + steps / 2 == x] = 0.0
+        return steps
+
+    def __call__(self, value: Array, region: Region, sizes: Array) -> Derivative:
+        """The derivative at `region.x`, where the function has `value`."""
+        if self.scheme != COMPLEX:
+            derivative = self._real(value, region, sizes, self.scheme)
+            if self._precision_checked:
+                return derivative
+            return self._check_precision(derivative, value, region, sizes)
+        matrix = self._complex(len(value), region, sizes)
+        if abs(matrix).sum() != 0:
+            return Derivative(matrix)
+        # Either x is stationary, or the function dropped the imaginary part.
+        return self._real(value, region, sizes, CENTRAL)
+
+    def _real(self, value: Array, region: Region, sizes: Array, scheme: str) -> Derivative:
+        steps = self.steps(region, sizes, scheme)
+        order, columns, n = 1 if scheme == FORWARD else 2, steps.nonzero()[0], len(steps)
+        if self.colouring is None:
+            sweep = Sweep(self.sample, value, region, order, columns)
+        else:
+            sweep = ColouredSweep(self.sample, value, region, order, columns, self.colouring)
+        if columns.size and np.isfinite(value).all():
+            sweep.run(steps)
+        matrix = sweep.matrix()
+        return Derivative(
+            matrix if self.colouring else _spread(matrix, columns, n),
+            _spread(self.precision * sweep.gain, columns, n),
+            _spread(sweep.lag, columns, n) if order == 1 else None,
+            sweep.samples,
+        )
+
+    def _check_precision(
+        self, derivative: Derivative, value: Array, region: Region, sizes: Array
+    ) -> Derivative:
+        """Notice, once, a function that works in single precision but returns doubles.
+
+        Steps made for doubles would see it as flat, and so every point as a solution.
+        """
+        self._precision_checked = True
+        if not _all_single(derivative):
+            return derivative
+        self.precision = SINGLE
+        coarse = self._real(value, region, sizes, self.scheme)
+        if _all_single(coarse) and coarse.matrix.any():
+            return coarse
+        self.precision = EPS
+        return derivative
+
+    def _complex(self, m: int, region: Region, sizes: Array) -> Matrix:
+        x, n, colouring = region.x, len(region.x), self.colouring
+        steps = COMPLEX_STEP * np.maximum(np.abs(x), sizes)
+        columns = np.flatnonzero(region.lb < region.ub)
+        colours = columns if colouring is None else colouring.colours[columns]
+        _, groups = np.unique(colours, return_inverse=True)
+        slopes = np.zeros((n, m) if colouring is None else colouring.pattern.nnz)
+        size = max(1, BATCH_ENTRIES // max(n, m))
+        for first in range(0, groups.max(initial=-1) + 1, size):
+            part = (first <= groups) & (groups < first + size)
+            moved, probe = columns[part], groups[part] - first
+            probes = np.tile(x.astype(complex), (probe.max() + 1, 1))
+            probes[probe, moved] += 1j * steps[moved]
+            rises = self.sample(probes).imag
+            if colouring is None:
+                slopes[moved] = rises / steps[moved, None]
+            else:
+                entries, owners = colouring.entries(moved)
+                rows = colouring.pattern.indices[entries]
+                slopes[entries] = rises[probe[owners], rows] / steps[moved[owners]]
+        return slopes.T if colouring is None else colouring.matrix(slopes)
+
+
+def _spread(array: Array, columns: Array, n: int) -> Array:
+    """Widen the last axis from `columns` to all n variables, with zeros."""
+    if len(columns) == n:
+        return array
+    wide = np.zeros((*array.shape[:-1], n))
+    wide[..., columns] = array
+    return wide
+
+
+def _all_single(derivative: Derivative) -> bool:
+    samples = derivative.samples
+    return bool(samples) and all((v.astype(np.float32) == v).all() for _, _, v in samples)

@@ -1,0 +1,202 @@
+"""One pass of real differences over the variables, at one point."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ippg.arrays import Array, Matrix
+from ippg.problem.differences.colouring import Colouring
+from ippg.problem.differences.region import Region
+
+#: The values (k, m) of a function at probes (k, n).
+Sampler = Callable[[Array], Array]
+
+#: By order of accuracy: the multiples of a step at which to probe, best choice first.
+STENCILS = {
+    1: np.array([[1.0], [-1.0]]),
+    2: np.array([[1.0, -1.0], [1.0, 2.0], [-1.0, -2.0]]),
+}
+#: Shorter steps lose digits, so each of these is tried only after all else has failed.
+SHRINKS = (1.0, 1e-1, 1e-2, 1e-4, 1e-6)
+#: A tilt of more steps than this marks a sharp corner, where shorter steps are more accurate.
+LONG_TILT = 10.0
+#: Probes are built this many numbers at a time.
+BATCH_ENTRIES = 2**21
+
+
+class Sweep:
+    """Fills `slopes` with a row for each of `columns`: NaN where no probe was possible."""
+
+    def __init__(
+        self, sample: Sampler, value: Array, region: Region, order: int, columns: Array
+    ) -> None:
+        self.sample, self.value, self.region, self.order = sample, value, region, order
+        self.columns = columns
+        self.pending = np.ones(len(columns), dtype=bool)
+        self.slopes = self._blank()
+        #: The rounding error of a slope, per unit of rounding error in the function.
+        self.gain = np.zeros(len(columns))
+        #: How far from x a forward slope is exact, roughly.
+        self.lag = np.zeros(len(columns))
+        #: (variables, their probed values, the function's values) for probes along axes.
+        self.samples: list[tuple[Array, Array, Array]] = []
+
+    def run(self, steps: Array) -> None:
+        for shrink in SHRINKS:
+            if self._along_axes(shrink * steps) or self._tilted(shrink * steps):
+                return
+
+    def matrix(self) -> Matrix:
+        """The derivative, with a column for each of `columns`."""
+        return self.slopes.T
+
+    def _blank(self) -> Array:
+        return np.full((len(self.columns), len(self.value)), np.nan)
+
+    def _along_axes(self, all_steps: Array) -> bool:
+        """Try each variable's stencils that fit, in turn. True if no variable is left."""
+        region, columns, stencils = self.region, self.columns, STENCILS[self.order]
+        steps = all_steps[columns]
+        ends = stencils[:, :, None] * steps
+        untried = ((ends <= region.up[columns]) & (-ends <= region.down[columns])).all(axis=1)
+        while (which := (self.pending & untried.any(axis=0)).nonzero()[0]).size:
+            choice = untried.argmax(axis=0)[which]
+            self._probe(which, stencils[choice].T * steps[which])
+            if not self.pending.any():
+                return True
+            untried[choice, which] = False
+        return False
+
+    def _tilted(self, steps: Array) -> bool:
+        """Probe along (axis + inward), and subtract the slope along the inward direction."""
+        region, order = self.region, self.order
+        centre = region.centre(order * steps)
+        if centre is None:
+            return False
+        length = np.abs((centre - region.x)[steps > 0] / steps[steps > 0]).max() / order
+        if length > LONG_TILT:
+            steps = steps * np.sqrt(LONG_TILT / length)
+            if (centre := region.centre(order * steps)) is None:
+                return False
+        # Halving the way twice over keeps the bases evenly spaced after rounding.
+        inward = (region.x + (centre - region.x) / order) - region.x
+        multiples = np.arange(1.0, order + 1)[:, None]
+        bases = np.clip(region.x + multiples * inward, region.lb, region.ub)
+        if region.verify is not None and not region.verify(bases, None).all():
+            return False
+        values = self.sample(bases)
+        if not np.isfinite(values).all():
+            return False
+        for sign in (1.0, -1.0):
+            ends = bases[-1] + sign * order * steps
+            fits = ((region.lb <= ends) & (ends <= region.ub))[self.columns]
+            which = (self.pending & fits).nonzero()[0]
+            if which.size:
+                self._probe(which, sign * multiples * steps[self.columns[which]], bases, values)
+                self.lag[which] += (
+                    min(length, np.sqrt(LONG_TILT * length)) * steps[self.columns[which]]
+                )
+        return not self.pending.any()
+
+    def _probe(
+        self, which: Array, offsets: Array, bases: Array | None = None, values: Array | None = None
+    ) -> None:
+        """Move each variable by its offsets (one row per probe), from x or from the bases."""
+        size = max(16, BATCH_ENTRIES // max(len(self.region.x), len(self.value)))
+        for first in range(0, len(which), size):
+            part = slice(first, first + size)
+            self._probe_batch(which[part], offsets[:, part], bases, values)
+
+    def _probe_batch(
+        self, which: Array, offsets: Array, bases: Array | None, base_values: Array | None
+    ) -> None:
+        region, columns = self.region, self.columns[which]
+        origins = region.x[None] if bases is None else bases
+        targets, offsets = self._targets(origins[:, columns], offsets, columns)
+        order, n = self.order, len(region.x)
+        probes = np.empty((order, len(which), n))
+        probes[:] = origins[:, None]
+        probes[:, np.arange(len(which)), columns] = targets
+        if region.verify is not None:
+            moved = np.concatenate([columns] * order) if bases is None else None
+            inside = region.verify(probes.reshape(-1, n), moved).reshape(order, -1).all(axis=0)
+            if not inside.all():
+                which, columns = which[inside], columns[inside]
+                probes, targets, offsets = probes[:, inside], targets[:, inside], offsets[:, inside]
+                if not which.size:
+                    return
+        values = self.sample(probes.reshape(-1, n)).reshape(order, len(which), -1)
+        if base_values is None:
+            self.samples += [(columns, *pair) for pair in zip(targets, values, strict=True)]
+        rises = values - (self.value if base_values is None else base_values[:, None])
+        weights = self._weigh(which, offsets)
+        slopes = (weights[:, :, None] * rises).sum(axis=0)
+        self.slopes[which] = slopes
+        self.pending[which] = ~np.isfinite(slopes).all(axis=1)
+
+    def _targets(self, origins: Array, offsets: Array, columns: Array) -> tuple[Array, Array]:
+        """Where the variables land, and the offsets that rounding really gave them."""
+        region = self.region
+        targets = np.minimum(np.maximum(origins + offsets, region.lb[columns]), region.ub[columns])
+        return targets, targets - origins
+
+    def _weigh(self, which: Array, offsets: Array) -> Array:
+        """The weights that turn rises into slopes; notes what errors come with them."""
+        if self.order == 1:
+            lengths = np.abs(offsets[0])
+            self.gain[which], self.lag[which] = 1 / lengths, lengths / 2
+            return 1 / offsets
+        a, b = offsets
+        weights = np.array([b / a, -a / b]) / (b - a)  # of the parabola through 0, a and b
+        self.gain[which] = (np.abs(weights).sum(axis=0) + np.abs(weights.sum(axis=0))) / 2
+        return weights
+
+
+class ColouredSweep(Sweep):
+    """Moves all variables of one colour at once. `slopes` follows the pattern's entries."""
+
+    def __init__(
+        self,
+        sample: Sampler,
+        value: Array,
+        region: Region,
+        order: int,
+        columns: Array,
+        colouring: Colouring,
+    ) -> None:
+        self.colouring = colouring
+        super().__init__(sample, value, region, order, columns)
+
+    def matrix(self) -> Matrix:
+        """The derivative, with all n columns."""
+        return self.colouring.matrix(self.slopes)
+
+    def _blank(self) -> Array:
+        slopes = np.zeros(self.colouring.pattern.nnz)
+        slopes[self.colouring.entries(self.columns)[0]] = np.nan
+        return slopes
+
+    def _probe(
+        self, which: Array, offsets: Array, bases: Array | None = None, values: Array | None = None
+    ) -> None:
+        _, groups = np.unique(self.colouring.colours[self.columns[which]], return_inverse=True)
+        size = max(1, BATCH_ENTRIES // max(len(self.region.x), len(self.value)))
+        for first in range(0, groups.max() + 1, size):
+            part = (first <= groups) & (groups < first + size)
+            self._probe_groups(which[part], offsets[:, part], groups[part] - first)
+
+    def _probe_groups(self, which: Array, offsets: Array, groups: Array) -> None:
+        x, columns = self.region.x, self.columns[which]
+        targets, offsets = self._targets(x[columns], offsets, columns)
+        probes = np.tile(x, (self.order, groups.max() + 1, 1))
+        probes[:, groups, columns] = targets
+        values = self.sample(probes.reshape(-1, len(x))).reshape(self.order, -1, len(self.value))
+        entries, owners = self.colouring.entries(columns)
+        rows = self.colouring.pattern.indices[entries]
+        rises = values[:, groups[owners], rows] - self.value[rows]
+        slopes = (self._weigh(which, offsets)[:, owners] * rises).sum(axis=0)
+        self.slopes[entries] = slopes
+        self.pending[which] = False
+        self.pending[which[owners[~np.isfinite(slopes)]]] = True

@@ -1,0 +1,64 @@
+"""When a matrix is dense and when sparse, and how large a dense one may be."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from ippg.arrays import Array, Matrix
+
+#: Up to this many entries, scipy.sparse costs more in overhead than it saves.
+SMALL_ENTRIES = 10_000
+#: Hessians of up to this many variables are always dense.
+SMALL_HESSIAN = 100
+#: 32 GB for one copy, and a solve needs several.
+MAX_DENSE_ENTRIES = 4_000_000_000
+
+
+def check_dense_size(shape: tuple[int, int], what: str, way_out: str) -> None:
+    rows, columns = shape
+    if rows * columns > MAX_DENSE_ENTRIES:
+        raise ValueError(
+            f"{what} would be a dense {rows:,} x {columns:,} array of "
+            f"{8e-9 * rows * columns:,.0f} GB, past the limit of {MAX_DENSE_ENTRIES:,} "
+            f"entries. {way_out}"
+        )
+
+
+def dense(matrix: Matrix) -> Array:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def stack(parts: Sequence[Matrix], n: int) -> Matrix:
+    """The rows of all parts: sparse if some part is and the whole is not small."""
+    if not parts:
+        return np.zeros((0, n))
+    small = n * sum(part.shape[0] for part in parts) <= SMALL_ENTRIES
+    if small or all(isinstance(part, np.ndarray) for part in parts):
+        return dense(parts[0]) if len(parts) == 1 else np.concatenate([dense(p) for p in parts])
+    if len(parts) == 1:
+        return parts[0]
+    return sparse.csr_array(sparse.vstack([sparse.csr_array(part) for part in parts], "csr"))
+
+
+def scale_rows(matrix: Matrix, factors: Array) -> Matrix:
+    if isinstance(matrix, np.ndarray):
+        return matrix * factors[:, None]
+    data = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
+    return sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def scale_columns(matrix: Matrix, factors: Array) -> Matrix:
+    if isinstance(matrix, np.ndarray):
+        return matrix * factors
+    data = matrix.data * factors[matrix.indices]
+    return sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def largest(matrix: Matrix, axis: int) -> Array:
+    """The maximum along an axis, or 0 if that is larger."""
+    if isinstance(matrix, np.ndarray):
+        return matrix.max(axis=axis, initial=0.0)
+    return np.maximum(matrix.max(axis=axis).toarray().ravel(), 0.0)

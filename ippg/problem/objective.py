@@ -1,0 +1,93 @@
+"""The smooth term f: its counted values and derivatives."""
+
+from __future__ import annotations
+
+from math import nan
+from typing import Any
+
+import numpy as np
+
+from ippg.arrays import EPS, Array
+from ippg.problem.budget import Budget
+from ippg.problem.differences.differencer import Differencer
+from ippg.problem.differences.rule import Rule
+from ippg.problem.returns import precision_of
+from ippg.problem.user import UserFunction
+from ippg.workers import Workers
+
+
+class Objective:
+    """`jac` is a function, a rule for differences, or None if `fun` returns the gradient too."""
+
+    def __init__(
+        self,
+        fun: UserFunction,
+        jac: UserFunction | Rule | None,
+        hess: UserFunction | Rule | None,
+        hessp: UserFunction | None,
+        budget: Budget,
+        workers: Workers,
+    ) -> None:
+        self.fun, self.hess, self.hessp = fun, hess, hessp
+        self.budget, self.workers = budget, workers
+        self.jac = jac if isinstance(jac, UserFunction) else None
+        self.paired = jac is None
+        self.differencer = Differencer(self.sample, jac, EPS) if isinstance(jac, Rule) else None
+        self.nfev = self.njev = self.nhev = 0
+        self.first_value = nan
+        self._last_x: bytes | None = None
+        self._last: Any = None
+        self._typed_precision = EPS
+
+    @property
+    def precision(self) -> float:
+        """The relative rounding error of a value, as far as it is known yet."""
+        return self.differencer.precision if self.differencer else self._typed_precision
+
+    def value(self, x: Array) -> float:
+        returned = self._evaluate(x)
+        return returned[0] if self.paired else returned
+
+    def gradient(self, x: Array) -> Array:
+        """The user's own gradient."""
+        self.njev += 1
+        return self._evaluate(x)[1] if self.jac is None else self.jac(x)
+
+    def sample(self, probes: Array) -> Array:
+        """The values at probes (k, n), as a column."""
+        if self.workers.parallel:
+            self.budget.check(self.nfev + len(probes))
+            self.nfev += len(probes)
+            values = self.workers.map(self.fun, list(probes))
+        else:
+            values = [self._call(probe) for probe in probes]
+        return np.array([pair[0] for pair in values] if self.paired else values)[:, None]
+
+    def sample_gradients(self, probes: Array) -> Array:
+        self.budget.check()
+        return np.array([self.gradient(probe) for probe in probes])
+
+    def _evaluate(self, x: Array) -> Any:
+        key = x.tobytes()
+        if key != self._last_x:
+            self._last = self._call(x) if self.nfev else self._first_call(x)
+            self._last_x = key
+        return self._last
+
+    def _call(self, x: Array) -> Any:
+        self.budget.check(self.nfev + 1)
+        self.nfev += 1
+        return self.fun(x)
+
+    def _first_call(self, x: Array) -> Any:
+        """No limit forbids this call: every result has a value to show."""
+        self.nfev += 1
+        raw = self.fun.raw(x)
+        returned = self.fun.read(raw, x.dtype)
+        self.first_value = returned[0] if self.paired else returned
+        self._typed_precision = precision_of(raw[0] if self.paired else raw)
+        if self.differencer and self._typed_precision > EPS:
+            self.differencer = Differencer(
+                self.sample, self.differencer.rule, self._typed_precision
+            )
+        return returned

@@ -1,0 +1,174 @@
+"""Minimise f(x) + g(x) subject to lb <= x <= ub and row_lb <= c(x) <= row_ub."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ippg.arrays import Array, Matrix
+from ippg.problem import hessians
+from ippg.problem.blocks import NonlinearBlock
+from ippg.problem.differences.differencer import Differencer
+from ippg.problem.differences.region import Region
+from ippg.problem.differences.rule import COMPLEX, Rule
+from ippg.problem.guard import guarded_region
+from ippg.problem.objective import Objective
+from ippg.problem.point import Point
+from ippg.problem.rows import Linearization, Rows, larger
+from ippg.problem.user import UserFunction
+from ippg.prox._base import Operator
+
+
+class Problem:
+    """All that a method knows of the user's call.
+
+    In its methods `kept` marks the rows that probes of `fun` and its gradient must not break,
+    and `sizes` holds each variable's typical magnitude: a difference step is relative to
+    max(|x_j|, sizes_j). An evaluation raises `OutOfBudget` once a limit is reached.
+    """
+
+    #: Trailing variables, and as many trailing rows, that stand for `lifting @ x`.
+    n_auxiliary = 0
+    lifting: Matrix | None = None
+
+    def __init__(
+        self,
+        smooth: Objective,
+        constraints: Rows,
+        term: Operator | None,
+        x0: Array,
+        lb: Array,
+        ub: Array,
+    ) -> None:
+        self.smooth, self.constraints, self.term = smooth, constraints, term
+        self.n, self.m = len(x0), constraints.m
+        self.x0, self.c0, self.lb, self.ub = x0, constraints.start, lb, ub
+        self.row_lb, self.row_ub = constraints.lb, constraints.ub
+        self.keep_feasible, self.linear = constraints.keep_feasible, constraints.linear
+        self.budget = smooth.budget
+
+        # Differences of differences are too noisy to beat a quasi-Newton model.
+        self.exact_objective = (
+            smooth.hessp is not None
+            or isinstance(smooth.hess, UserFunction)
+            or (smooth.hess is not None and smooth.differencer is None)
+        )
+        self._curved = [block for block in constraints.nonlinear if _has_hessian(block)]
+        self.exact_rows = self.linear.copy()
+        for block in self._curved:
+            self.exact_rows[block.rows] = True
+        self.any_differences = bool(self._differencers())
+        #: Whether some first derivative comes from real finite differences.
+        self.differenced = any(d.scheme != COMPLEX for d in self._differencers())
+
+    @property
+    def nfev(self) -> int:
+        return self.smooth.nfev
+
+    @property
+    def njev(self) -> int:
+        return self.smooth.njev
+
+    @property
+    def nhev(self) -> int:
+        return self.smooth.nhev
+
+    @property
+    def precision(self) -> float:
+        """The relative rounding error of f; coarser than a double's if `fun` works in float32."""
+        return self.smooth.precision
+
+    def objective(self, x: Array) -> float:
+        return self.smooth.value(x)
+
+    def rows(self, x: Array) -> Array:
+        return self.constraints.values(x)
+
+    def row_name(self, row: int) -> str:
+        return self.constraints.name(row)
+
+    def point(self, x: Array, f: float, c: Array, kept: Array, sizes: Array) -> Point:
+        """Evaluate the gradient and the Jacobian at x, where f and c are known."""
+        smooth = self.smooth
+        if not self.any_differences:
+            gradient = smooth.gradient(x)
+            return Point(x, f, c, gradient, self.constraints.linearize(x, c, None, sizes).jacobian)
+        # The Jacobian comes first, because it shows where `fun` may be probed.
+        box = Region(x, self.lb, self.ub)
+        rows = self.constraints.linearize(x, c, box, sizes)
+        if smooth.differencer is None:
+            return Point(
+                x, f, c, smooth.gradient(x), rows.jacobian, None, rows.error, rows.truncation
+            )
+        region = guarded_region(box, self.constraints, c, rows, kept)
+        derivative = smooth.differencer(np.array([f]), region, sizes)
+        smooth.njev += 1
+        error = None if derivative.noise is None else abs(f) * derivative.noise
+        truncation = larger(rows.truncation, derivative.truncation)
+        return Point(x, f, c, derivative.matrix[0], rows.jacobian, error, rows.error, truncation)
+
+    def sharpen(self) -> bool:
+        """Use central differences from now on. False if no forward ones were left."""
+        sharpened = [differencer.sharpen() for differencer in self._differencers()]
+        return any(sharpened)
+
+    def hessian(self, point: Point, y: Array, kept: Array, sizes: Array) -> Any:
+        """The exact parts of the Lagrangian's Hessian: dense, sparse, an operator or None."""
+        parts = [self.objective_hessian(point, kept, sizes)] if self.exact_objective else []
+        parts += [self.block_hessian(b, point, y[b.rows].copy(), sizes) for b in self._curved]
+        return hessians.total(parts, self.n)
+
+    def objective_hessian(self, point: Point, kept: Array, sizes: Array) -> Any:
+        smooth, x = self.smooth, point.x
+        if (hessp := smooth.hessp) is not None:
+
+            def product(p: Array) -> Array:
+                self.budget.check()
+                smooth.nhev += 1
+                return hessp(x, p.copy())
+
+            return hessians.from_products(product, self.n)
+        smooth.nhev += 1
+        if isinstance(smooth.hess, UserFunction):
+            return hessians.from_function(smooth.hess, x)
+        assert isinstance(smooth.hess, Rule)
+        region = self.region(point, kept)
+        return hessians.from_differences(
+            smooth.sample_gradients, smooth.hess, point.gradient, region, sizes
+        )
+
+    def block_hessian(self, block: NonlinearBlock, point: Point, y: Array, sizes: Array) -> Any:
+        block.nhev += 1
+        if isinstance(block.hess, UserFunction):
+            return hessians.from_function(block.hess, point.x, y)
+        assert isinstance(block.hess, Rule)
+        return hessians.from_differences(
+            lambda probes: weighted_gradients(block, y, probes),
+            block.hess,
+            point.jacobian[block.rows].T @ y,
+            Region(point.x, self.lb, self.ub),
+            sizes,
+        )
+
+    def region(self, point: Point, kept: Array) -> Region:
+        """Where `fun` and its gradient may be probed near a point."""
+        box = Region(point.x, self.lb, self.ub)
+        return guarded_region(box, self.constraints, point.c, Linearization(point.jacobian), kept)
+
+    def _differencers(self) -> list[Differencer]:
+        own = [self.smooth.differencer] if self.smooth.differencer else []
+        return own + [differencer for _, differencer in self.constraints.differenced]
+
+
+def weighted_gradients(block: NonlinearBlock, y: Array, probes: Array) -> Array:
+    """The gradient of y @ c at each probe, from the block's own Jacobian."""
+    assert isinstance(block.jac, UserFunction)
+    block.njev += len(probes)
+    return np.array([block.jac(probe).T @ y for probe in probes])
+
+
+def _has_hessian(block: NonlinearBlock) -> bool:
+    if isinstance(block.hess, Rule):
+        return isinstance(block.jac, UserFunction)
+    return block.hess is not None

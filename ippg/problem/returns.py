@@ -1,0 +1,135 @@
+"""Check what the user's functions return, and convert it to arrays of our own.
+
+Each reader takes the returned value and the dtype of x, which is complex for a complex step.
+Arrays are always copied, because a function may reuse its buffer.
+"""
+
+from __future__ import annotations
+
+import reprlib
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
+
+from ippg.arrays import EPS, Array, Matrix
+from ippg.problem.matrices import SMALL_ENTRIES, check_dense_size
+
+FLOAT = np.dtype(float)
+
+
+def precision_of(returned: Any) -> float:
+    """The relative rounding error that the type of a returned value implies."""
+    if isinstance(returned, float):
+        return EPS
+    if isinstance(returned, list | tuple):
+        return max(map(precision_of, returned[:100]), default=EPS)
+    dtype = np.asarray(returned).dtype
+    return max(float(np.finfo(dtype).eps), EPS) if dtype.kind == "f" else EPS
+
+
+def as_array(name: str, returned: Any, dtype: Any = FLOAT) -> Array:
+    """A new array of any shape."""
+    if type(returned) is np.ndarray and returned.dtype == dtype:
+        return returned.copy()
+    if isinstance(returned, float):
+        return np.array(returned, dtype)
+    try:
+        array = _numbers(returned)
+        if array.dtype.kind == "c" and dtype.kind != "c":
+            # Python's own power turns complex outside its domain, where numpy's gives NaN.
+            array = np.where(array.imag == 0, array.real, np.nan)
+        return array.astype(dtype)
+    except (TypeError, ValueError):
+        mend = "Is a `return` missing?" if returned is None else "Return numbers only."
+        raise ValueError(f"`{name}` returned {reprlib.repr(returned)}. {mend}") from None
+
+
+def _numbers(returned: Any) -> Array:
+    if sparse.issparse(returned):
+        return returned.toarray()
+    try:
+        array = np.asarray(returned)
+    except ValueError:  # numbers beside arrays, such as [x[0], x[1:]]
+        array = np.concatenate([np.ravel(part) for part in returned])
+    if array.dtype.kind in "US" or (array.dtype.kind == "O" and None in array.ravel().tolist()):
+        raise TypeError
+    return array
+
+
+def as_scalar(name: str, returned: Any, dtype: Any = FLOAT) -> Any:
+    if isinstance(returned, float):
+        return float(returned)
+    array = as_array(name, returned, dtype)
+    if array.size != 1:
+        mend = "Sum its terms, say."
+        if name == "fun" and isinstance(returned, tuple | list) and len(returned) == 2:
+            mend = "If it returns the gradient too, pass `jac=True`."
+        raise ValueError(f"`{name}` must return a scalar, but returned {array.size} values. {mend}")
+    return array.item()
+
+
+def as_vector(name: str, size: int, per: str, returned: Any, dtype: Any = FLOAT) -> Array:
+    array = as_array(name, returned, dtype)
+    if array.shape == (size,):
+        return array
+    if array.size != size or np.squeeze(array).ndim > 1:
+        raise ValueError(
+            f"`{name}` returned shape {array.shape}, but {(size,)} is needed. "
+            f"Return a flat array with one entry per {per}."
+        )
+    return array.reshape(size)
+
+
+def as_value_and_gradient(n: int, returned: Any, dtype: Any = FLOAT) -> tuple[Any, Array]:
+    try:
+        value, gradient = returned
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"With `jac=True`, `fun` must return (value, gradient), but it returned "
+            f"{reprlib.repr(returned)}. Return both, or leave `jac` out."
+        ) from None
+    gradient = as_vector("fun(x)[1]", n, "variable, as `jac=True` promises", gradient, dtype)
+    return as_scalar("fun(x)[0]", value, dtype), gradient
+
+
+def as_jacobian(name: str, shape: tuple[int, int], returned: Any, dtype: Any = FLOAT) -> Matrix:
+    if isinstance(returned, LinearOperator):
+        check_dense_size(shape, f"The operator from `{name}`", "Return a sparse matrix.")
+        returned = returned @ np.eye(returned.shape[1])
+    matrix = _as_matrix(name, shape, returned, dtype)
+    if matrix.shape == shape:
+        return matrix
+    if matrix.shape == shape[::-1]:
+        mend = "It looks transposed: return its `.T`."
+    else:
+        mend = "Return one row per constraint value and one column per variable."
+    raise ValueError(f"`{name}` returned shape {matrix.shape}, but {shape} is needed. {mend}")
+
+
+def as_hessian(name: str, n: int, returned: Any, dtype: Any = FLOAT) -> Any:
+    """A dense array, a csr_array or the user's own LinearOperator."""
+    matrix = returned
+    if not isinstance(returned, LinearOperator):
+        matrix = _as_matrix(name, (n, n), returned, dtype)
+    if matrix.shape != (n, n):
+        raise ValueError(
+            f"`{name}` returned shape {matrix.shape}, but {(n, n)} is needed. "
+            "Return one row and one column per variable."
+        )
+    return matrix
+
+
+def _as_matrix(name: str, shape: tuple[int, int], returned: Any, dtype: Any) -> Matrix:
+    size = shape[0] * shape[1]
+    if type(returned) is not np.ndarray and sparse.issparse(returned):
+        if len(returned.shape) == 2 and returned.shape[0] * returned.shape[1] > SMALL_ENTRIES:
+            matrix = sparse.csr_array(returned, dtype=dtype, copy=True)
+            matrix.sum_duplicates()
+            return matrix
+        returned = returned.toarray()
+    array = as_array(name, returned, dtype)
+    if array.size == size and min(shape) <= 1:  # a single row or column cannot be misread
+        return array.reshape(shape)
+    return array

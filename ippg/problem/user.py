@@ -1,0 +1,45 @@
+"""The one door through which the user's code is called."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ippg.arrays import Array
+
+
+class CarriedStop(Exception):
+    """Holds a user's StopIteration, which a generator would rename and `map` would swallow."""
+
+
+def _unread(returned: Any, dtype: Any) -> Any:
+    return returned
+
+
+class UserFunction:
+    """Calls `function(x, ..., *args)` on a copy of x, under the caller's numpy error state.
+
+    `read(returned, dtype)` checks and converts what comes back. Instances pickle if the
+    function does.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        errors: dict[str, Any],
+        args: tuple[Any, ...] = (),
+        read: Callable[[Any, Any], Any] = _unread,
+    ) -> None:
+        self.function, self.errors, self.args, self.read = function, errors, args, read
+
+    def __call__(self, x: Array, *more: Any) -> Any:
+        return self.read(self.raw(x, *more), x.dtype)
+
+    def raw(self, x: Array, *more: Any) -> Any:
+        try:
+            with np.errstate(**self.errors):
+                return self.function(x.copy(), *more, *self.args)
+        except StopIteration as stop:
+            raise CarriedStop(stop) from None

@@ -1,0 +1,52 @@
+"""Solves that end at the start, whichever method was asked for."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+
+from ippg.problem.point import Point
+from ippg.problem.problem import Problem
+from ippg.solver import endings
+from ippg.solver.settings import Settings
+from ippg.solver.state import Ending, Multipliers, State, Status
+
+#: Without `primal_tol`, a row holds if it misses by this, relative to its value or to 1.
+FEASIBILITY_TOL = 1e-8
+
+
+def trivial_ending(problem: Problem, settings: Settings) -> Ending | None:
+    if not np.isfinite(problem.x0).all():
+        message = "`x0` is not finite. Replace its NaN and inf entries by numbers."
+        return Ending(Status.NOT_FINITE, message, bare_start(problem))
+    if problem.term is None and (problem.lb == problem.ub).all():
+        return _all_fixed(problem, settings)
+    return None
+
+
+def bare_start(problem: Problem) -> State:
+    """The start, for a solve that ends before its first derivatives are in."""
+    n, m = problem.n, problem.m
+    unknown = np.full(n, np.nan)
+    point = Point(
+        problem.x0, problem.smooth.first_value, problem.c0, unknown, sparse.csr_array((m, n))
+    )
+    return State(point, None, lambda: Multipliers(np.zeros(m), np.zeros(n), np.zeros(n)), np.nan)
+
+
+def violated_rows(problem: Problem, point: Point, settings: Settings) -> np.ndarray:
+    tol = settings.primal_tol
+    allowed = FEASIBILITY_TOL * np.maximum(1.0, np.abs(point.c)) if tol is None else tol
+    return np.flatnonzero(np.maximum(problem.row_lb - point.c, point.c - problem.row_ub) > allowed)
+
+
+def _all_fixed(problem: Problem, settings: Settings) -> Ending:
+    x, n, m = problem.x0, problem.n, problem.m
+    point = problem.point(x, problem.objective(x), problem.c0, np.zeros(m, bool), np.ones(n))
+    state = State(point, 0.0, lambda: Multipliers(np.zeros(m), np.zeros(n), -point.gradient), 0.0)
+    if not (np.isfinite(point.f) and np.isfinite(point.c).all()):
+        return endings.not_finite(state)
+    violated = violated_rows(problem, point, settings)
+    if violated.size:
+        return endings.infeasible(problem, state, violated)
+    return endings.solved(state, ", since the bounds fix every variable")
