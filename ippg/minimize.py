@@ -18,8 +18,10 @@ from ippg.adapters.prox import read_prox
 from ippg.adapters.result import build_result
 from ippg.adapters.warm_start import read_warm_start, read_warm_x
 from ippg.problem.budget import Budget
+from ippg.problem.checks.derivatives import check_derivatives
 from ippg.problem.problem import Problem
 from ippg.problem.user import CarriedStop
+from ippg.solver import fb, newton
 from ippg.solver.loop import Loop
 from ippg.solver.settings import Settings
 from ippg.solver.state import Ending, State, Status
@@ -178,15 +180,16 @@ def minimize_ip(
     warn_of_unknown(options)
 
     # Our own arithmetic runs silently; the user's code keeps the caller's error state.
-    errors = np.geterr()
+    errors = dict(np.geterr())
     try:
         with np.errstate(all="ignore"), closing(Workers(options.get("workers"))) as workers:
             start = read_start(x0)
             n, earlier = len(start), options.get("warm_start")
+            check = bool(options.get("check_derivatives"))
             box = read_bounds(bounds, n)
             settings = read_settings(options, errors)
             notify = read_callback(callback, asked, errors)
-            term = read_prox(prox, n, errors)
+            term = read_prox(prox, n, errors, check)
             rules = Rules(read_steps(options, n), jac)
             budget = Budget(settings.get("maxfev"), settings.get("max_time"))
             smooth = read_objective(fun, jac, hess, hessp, args, n, rules, errors, budget, workers)
@@ -194,6 +197,8 @@ def minimize_ip(
             starts = [start] if warm_x is None else [warm_x, start]
             problem = assemble(smooth, term, starts, box, constraints, rules, errors)
             warm = read_warm_start(earlier, problem, name, settings.get("mu0", Settings.mu0))
+            if check:
+                check_derivatives(problem)
             return _solve(
                 problem, Settings(**settings, warm_start=warm), name, notify, bounds is not None
             )
@@ -219,9 +224,7 @@ def _prox_and_args(prox: Any, args: Any, option: Any) -> tuple[Any, tuple[Any, .
 def _solve(
     problem: Problem, settings: Settings, name: str, notify: Callback | None, has_bounds: bool
 ) -> OptimizeResult:
-    from importlib import import_module
-
-    method = import_module("ippg.solver.fb" if name == FORWARD_BACKWARD else "ippg.solver.newton")
+    method = fb if name == FORWARD_BACKWARD else newton
     loop = Loop(problem, settings, method.MAXITER)
 
     def unfinished(state: State, message: str) -> OptimizeResult:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 import reprlib
 import warnings
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -13,24 +14,26 @@ from scipy.optimize import OptimizeWarning
 
 from ippg.arrays import Array
 from ippg.problem.blackbox import BlackBox
+from ippg.problem.checks.prox import check_prox
 from ippg.problem.returns import as_scalar, as_vector
 from ippg.problem.user import UserFunction
 from ippg.prox._base import Operator
 
 
-def read_prox(prox: Any, n: int, errors: dict[str, Any]) -> Operator | None:
+def read_prox(prox: Any, n: int, errors: dict[str, Any], check: bool) -> Operator | None:
+    """With `check`, each user's prox is tested on its first call, which tells its size."""
     if prox is None:
         return None
     if not isinstance(prox, Operator):
-        return _black_box(prox, errors)
+        return _black_box(prox, errors, check)
     try:
         prox._check_size(n)
     except ValueError as error:
         raise ValueError(f"`prox` does not fit the {n} variables of `x0`: {error}") from None
-    return prox._map_parts(partial(_black_box, errors=errors))
+    return prox._map_parts(partial(_black_box, errors=errors, check=check))
 
 
-def _black_box(source: Any, errors: dict[str, Any]) -> Operator:
+def _black_box(source: Any, errors: dict[str, Any], check: bool) -> Operator:
     if isinstance(source, type):
         raise TypeError(
             f"`prox` is the class {source.__name__}. Call it: `{source.__name__}(...)`."
@@ -49,12 +52,11 @@ def _black_box(source: Any, errors: dict[str, Any]) -> Operator:
     suspect = any(kind.__module__.startswith("pyproximal") for kind in type(source).__mro__)
     term = _UserTerm(UserFunction(function, errors), value, suspect)
     jacobian = getattr(source, "prox_jacobian", None)
-    return BlackBox(
-        term.evaluate,
-        None if value is None else term.value,
-        UserFunction(jacobian, errors) if callable(jacobian) else None,
-        _max_step(source),
-    )
+    jacobian = UserFunction(jacobian, errors) if callable(jacobian) else None
+    max_step = _max_step(source)
+    if check:
+        term.first_check = partial(check_prox, term.evaluate, jacobian, max_step=max_step)
+    return BlackBox(term.evaluate, None if value is None else term.value, jacobian, max_step)
 
 
 def _check_signature(function: Any) -> None:
@@ -86,8 +88,12 @@ class _UserTerm:
     def __init__(self, prox: UserFunction, value: UserFunction | None, suspect: bool) -> None:
         self._prox, self._value = prox, value
         self._unchecked = suspect and value is not None
+        self.first_check: Callable[[Array], None] | None = None
 
     def evaluate(self, v: Array, step: float) -> tuple[Array, float | None]:
+        if self.first_check is not None:
+            check, self.first_check = self.first_check, None
+            check(v)
         point, value = self._point(v, step)
         if value is None:
             value = self._raw_value(point)

@@ -61,4 +61,4 @@ class _Verifier:
     def _holds(self, bundle: Bundle, values: Array) -> Array:
         rows = bundle.rows
         within = (self.floor[rows] <= values) & (values <= self.ceiling[rows])  # NaN fails
-        return (within | ~self.limited[rows]).all(axis=1)
+        return np.asarray((within | ~self.limited[rows]).all(axis=1))

@@ -1,0 +1,1 @@
+"""The option `check_derivatives`: what the user gave, against differences."""

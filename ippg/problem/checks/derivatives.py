@@ -1,0 +1,84 @@
+"""Check the gradient, Jacobians and Hessians that the user gave, at the start."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from ippg.arrays import Array
+from ippg.problem.blocks import NonlinearBlock
+from ippg.problem.checks.compare import Comparison
+from ippg.problem.differences.region import Region
+from ippg.problem.lifted import LiftedProblem
+from ippg.problem.point import Point
+from ippg.problem.problem import Problem, weighted_gradients
+from ippg.problem.sizes import first_sizes
+from ippg.problem.user import UserFunction
+
+
+def check_derivatives(problem: Problem) -> None:
+    """Raise a ValueError that names the worst entry of the first derivative that is wrong."""
+    if not np.isfinite(problem.x0).all():
+        return
+    if problem.term is not None:
+        problem.term._evaluate(problem.x0, _short_step(problem))  # a user's prox checks itself
+    if isinstance(problem, LiftedProblem):
+        problem = problem.inner
+    x, c, sizes = problem.x0, problem.c0, first_sizes(problem)
+    f = problem.objective(x)
+    if not (np.isfinite(f) and np.isfinite(c).all()):
+        return  # the method will report that
+    kept = problem.keep_feasible | ((problem.row_lb < c) & (c < problem.row_ub))
+    point = problem.point(x, f, c, kept, sizes)
+    # Jacobians come first, because probes of `fun` rely on them to find room.
+    for block in problem.constraints.nonlinear:
+        _check_block(problem, block, point, sizes)
+    _check_objective(problem, point, kept, sizes)
+
+
+def _short_step(problem: Problem) -> float:
+    return min(1.0, getattr(problem.term, "max_step", np.inf) / 2)
+
+
+def _matrix_entry(row: int, column: int) -> str:
+    return f"entry [{row}, {column}]"
+
+
+def _check_objective(problem: Problem, point: Point, kept: Array, sizes: Array) -> None:
+    smooth, region = problem.smooth, problem.region(point, kept)
+    if smooth.differencer is None:
+        values = Comparison(smooth.sample, np.array([point.f]), region, sizes, problem.precision)
+        values.check("jac", point.gradient[None], lambda _, column: f"entry [{column}]")
+    if smooth.hessp is None and not isinstance(smooth.hess, UserFunction):
+        return
+    name = "hess" if smooth.hessp is None else "hessp"
+    hessian = problem.objective_hessian(point, kept, sizes)
+    if smooth.differencer is None:
+        slopes = Comparison(
+            smooth.sample_gradients, point.gradient, region, sizes, problem.precision
+        )
+        slopes.check(name, hessian, _matrix_entry)
+
+
+def _check_block(problem: Problem, block: NonlinearBlock, point: Point, sizes: Array) -> None:
+    if not isinstance(block.jac, UserFunction):
+        return
+
+    def sample(probes: Array) -> Array:
+        block.nfev += len(probes)
+        return np.array([block.fun(probe) for probe in probes])
+
+    box, jacobian = Region(point.x, problem.lb, problem.ub), point.jacobian[block.rows]
+    values = Comparison(sample, point.c[block.rows], box, sizes, block.precision)
+    values.check(f"{block.name}.jac", jacobian, _matrix_entry)
+    if isinstance(block.hess, UserFunction):
+        # Unequal weights expose a Hessian that ignores or mixes up the entries of v.
+        v = np.random.default_rng(0).uniform(0.5, 1.5, len(block.lb))
+        gradients = partial(weighted_gradients, block, v)
+        slopes = Comparison(gradients, jacobian.T @ v, box, sizes, block.precision)
+        slopes.check(
+            f"{block.name}.hess",
+            problem.block_hessian(block, point, v.copy(), sizes),
+            _matrix_entry,
+        )
