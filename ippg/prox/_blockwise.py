@@ -6,15 +6,11 @@ from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
-from scipy import sparse
 
 from ippg.arrays import Array, Matrix, Step
-from ippg.prox._jacobians import Diagonal, Jacobian, LowRank, Product
+from ippg.prox._jacobians import Diagonal, Jacobian, LowRank, Product, stack_entries
 
 Selector: TypeAlias = "slice | Array"
-
-#: Up to this many vectors are stacked in a dense array, as `LowRank` means by "a few".
-FEW_VECTORS = 4
 
 
 def assemble(n: int, parts: list[tuple[Selector, Jacobian]]) -> Jacobian:
@@ -81,21 +77,14 @@ class BlockwiseLowRank(Blockwise, LowRank):
 
     @cached_property
     def vectors(self) -> Matrix:  # type: ignore[override]
-        n = len(self._diagonal)
-        blocks = [(where, part.vectors) for where, part in self.parts]
-        if len(self.weights) > FEW_VECTORS or any(sparse.issparse(block) for _, block in blocks):
-            widened = [widen(sparse.csr_array(block), where, n) for where, block in blocks]
-            return sparse.csr_array(sparse.vstack(widened))
-        return np.vstack([widen(block, where, n) for where, block in blocks])
+        return stack_entries(*self.entries(), (len(self.weights), len(self._diagonal)))
 
-
-def widen(matrix: Matrix, where: Selector, n: int) -> Matrix:
-    """The matrix with n columns that has these at `where` and zeros elsewhere."""
-    shape = (matrix.shape[0], n)
-    if sparse.issparse(matrix):
-        columns = np.arange(*where.indices(n)) if isinstance(where, slice) else where
-        wide = sparse.csr_array((matrix.data, columns[matrix.indices], matrix.indptr), shape=shape)
-        return wide.sorted_indices()
-    wide = np.zeros(shape)
-    wide[:, where] = matrix
-    return wide
+    def entries(self) -> tuple[Array, Array, Array]:
+        everything = np.arange(len(self._diagonal))
+        pieces, first = [], 0
+        for where, part in self.parts:
+            rows, columns, values = part.entries()
+            pieces.append((first + rows, everything[where][columns], values))
+            first += len(part.weights)
+        rows, columns, values = map(np.concatenate, zip(*pieces, strict=True))
+        return rows, columns, values

@@ -13,7 +13,6 @@ from scipy.sparse.linalg import LinearOperator
 from ippg.arrays import Array, Matrix, Step
 from ippg.prox._base import Operator
 from ippg.prox._blocks import Blocks
-from ippg.prox._blockwise import widen
 from ippg.prox._builtin import Builtin
 from ippg.prox._foreign import as_operator, max_step_of
 from ippg.prox._jacobians import Jacobian
@@ -143,12 +142,20 @@ def _split_blocks(op: Blocks, n: int) -> tuple[Operator | None, Images]:
     parts, widened = [], []
     everything = np.arange(n)
     for where, part in op._parts:
-        size = len(everything[where])
-        direct, images = _split(part, size)
+        columns = everything[where]
+        direct, images = _split(part, len(columns))
         if direct is not None:
             parts.append((where, direct))
-        for matrix, term in images:
-            if size < DENSE_SHARE * n or sparse.issparse(matrix):
-                matrix = sparse.csr_array(matrix)
-            widened.append((widen(matrix, where, n), term))
+        widened += [(_widen(matrix, columns, n), term) for matrix, term in images]
     return Blocks(parts) if parts else None, widened
+
+
+def _widen(matrix: Matrix, columns: Array, n: int) -> Matrix:
+    """The matrix with n columns that has these at `columns` and zeros elsewhere."""
+    shape = (matrix.shape[0], n)
+    if sparse.issparse(matrix) or len(columns) < DENSE_SHARE * n:
+        rows, inner, values = sparse.find(matrix)
+        return sparse.csr_array((values, (rows, columns[inner])), shape=shape)
+    wide = np.zeros(shape)
+    wide[:, columns] = matrix
+    return wide

@@ -53,7 +53,9 @@ class Foreign(Builtin):
     def _prox(self, v: Array, step: Step) -> Array:
         # Copies both ways: some operators write to their input, or return it.
         answer = getattr(self.source, "prox", self.source)(v.copy(), float(step))
-        if isinstance(answer, tuple) and len(answer) == 2 and np.ndim(answer[0]):
+        # (point, value), unless it is a point of two numbers.
+        is_pair = isinstance(answer, tuple | list) and len(answer) == 2
+        if is_pair and (len(v) == 1 or np.size(answer[0]) > 1):
             answer = answer[0]
         point = reals(answer, "prox(v, step)").ravel()
         if len(point) != len(v):

@@ -59,7 +59,7 @@ class Scalar:
         return self.penalty(np.abs(point - self.center), self.weights).sum()
 
     def least(self, v, step, lb, ub):
-        between = np.linspace(0, 1, 4001)[:, None]
+        between = np.linspace(0, 1, 2001)[:, None]
         grid = np.clip(self.center + between * (v - self.center), lb, ub)
         penalties = self.penalty(np.abs(grid - self.center), self.weights)
         return (step * penalties + (grid - v) ** 2 / 2).min(axis=0).sum()

@@ -2,6 +2,7 @@
 
 import numpy as np
 from numpy.testing import assert_allclose
+from scipy import sparse
 
 from ippg.prox._jacobians import Diagonal, LowRank
 
@@ -27,3 +28,12 @@ def assert_jacobian(op, v, step):
         system = np.diag(a * np.ones(n)) + np.diag(b * np.ones(n)) @ full
         assert_allclose(solve(rows) @ system.T, rows, atol=1e-9)
         assert_allclose(system @ solve(rows[0]), rows[0], atol=1e-9)
+
+
+def assert_low_rank(jacobian):
+    """Check that the stated factors give the same products, and return the vectors."""
+    vectors = jacobian.vectors
+    vectors = vectors.toarray() if sparse.issparse(vectors) else vectors
+    rebuilt = np.diag(jacobian.diagonal) + vectors.T * jacobian.weights @ vectors
+    assert_allclose(rebuilt, jacobian.apply(np.eye(len(rebuilt))), atol=1e-13)
+    return vectors

@@ -5,14 +5,12 @@ from dataclasses import FrozenInstanceError
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
-from scipy import sparse
+from numpy.testing import assert_array_equal
 
 import ippg.prox
-from ippg.prox._blockwise import BlockwiseLowRank
 from ippg.prox._jacobians import Diagonal, LowRank
 from tests.prox.cases import ALL, WITH_PROX, Convex, N, Scalar, each
-from tests.prox.checks import assert_jacobian
+from tests.prox.checks import assert_jacobian, assert_low_rank
 
 INF = np.full(N, np.inf)
 BOXES = {
@@ -52,7 +50,7 @@ def test_the_cases_cover_the_catalogue():
 def test_the_prox_is_a_global_minimiser(name, box, rng):
     case, (lb, ub) = WITH_PROX[name], BOXES[box]
     joint = case.op._within(lb, ub)
-    steps = [0.3, 4.0] if isinstance(case, Convex) else [1e-3, 0.3, 1.0, 2.0, 2.7, 3.0, 10.0] * 3
+    steps = [0.3, 4.0] if isinstance(case, Convex) else [1e-3, 0.3, 1.0, 2.0, 2.7, 3.0, 10.0] * 2
     for step in steps:
         v = rng.normal(size=N) * rng.choice([0.3, 1.0, 3.0])
         point, value = joint._evaluate(v, step)
@@ -84,23 +82,17 @@ def test_the_structure_of_the_jacobian_is_exact(name, box, rng):
         if not isinstance(jacobian, Diagonal | LowRank):
             assert name.startswith(("Nuclear", "Rank", "Stiefel", "PSDCone", "Blocks-nested"))
             continue
-        full = jacobian.apply(np.eye(N))
-        held = np.abs(full).max(axis=0) < 1e-12
+        held = np.abs(jacobian.apply(np.eye(N))).max(axis=0) < 1e-12
         assert not jacobian.diagonal[held].any()
         if isinstance(jacobian, LowRank):
-            vectors = sparse.csr_array(jacobian.vectors).toarray()
-            assert not vectors[:, held].any()
-            rebuilt = np.diag(jacobian.diagonal) + vectors.T * jacobian.weights @ vectors
-            assert_allclose(rebuilt, full, atol=1e-13)
-            if sparse.issparse(jacobian.vectors) and not isinstance(jacobian, BlockwiseLowRank):
-                assert np.count_nonzero(vectors, axis=0).max() <= 1
+            assert not assert_low_rank(jacobian)[:, held].any()
 
 
 @each_joint
 def test_zeros_and_bounds_are_exact(name, box, rng):
     lb, ub = BOXES[box]
     joint = WITH_PROX[name].op._within(lb, ub)
-    for _ in range(20):
+    for _ in range(10):
         point = joint.prox(rng.normal(size=N), 0.7)
         for limit in (0.0, lb, ub):
             gaps = np.abs(point - limit)

@@ -3,11 +3,12 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
 from scipy.optimize import brentq
 
 from ippg import prox as P
-from ippg.prox._jacobians import Diagonal
-from tests.prox.checks import assert_jacobian
+from ippg.prox._jacobians import Diagonal, LowRank
+from tests.prox.checks import assert_jacobian, assert_low_rank
 
 pytestmark = pytest.mark.usefixtures("rng")
 
@@ -150,3 +151,19 @@ def test_a_vertex_of_the_simplex_is_held_still():
     jacobian = P.Simplex()._linearize(np.array([5.0, 0.0, 1.0]), 1.0)[1]
     assert isinstance(jacobian, Diagonal)
     assert not jacobian.diagonal.any()
+
+
+def test_many_vectors_are_sparse_and_decoupled(rng):
+    groups = P.GroupL2(rng.permutation(36).reshape(12, 3), 0.1)
+    cones = P.Blocks([(range(start, start + 6), P.SecondOrderCone()) for start in range(0, 36, 6)])
+    for op in (groups, cones, P.Blocks([(slice(36), groups), (slice(36, None), cones)])):
+        v = rng.normal(size=72)
+        jacobian = op._linearize(v, 1.0)[1]
+        assert sparse.issparse(jacobian.vectors)
+        vectors = assert_low_rank(jacobian)
+        coupling = vectors / np.maximum(jacobian.diagonal, 1e-3) @ vectors.T
+        assert_allclose(coupling, np.diag(np.diag(coupling)), atol=1e-12)
+
+    jacobian = groups._linearize(v, 1.0)[1]
+    plain = LowRank(jacobian.diagonal, jacobian.vectors, jacobian.weights)
+    assert_allclose(plain.resolvent(0.5, v**2)(v), jacobian.resolvent(0.5, v**2)(v))
