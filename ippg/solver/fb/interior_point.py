@@ -68,7 +68,8 @@ def run(problem: Problem, settings: Settings) -> Run:
                 return endings.not_finite(state)
             landing, state = entry, entered
             yield state
-    return (yield from InteriorPoint(sub.promoted(state.point), landing, state, settings).solve())
+    sub = replace(sub, penalty=start.first_penalty(sub.sides, state.point)).promoted(state.point)
+    return (yield from InteriorPoint(sub, landing, state, settings).solve())
 
 
 class InteriorPoint:
@@ -82,9 +83,11 @@ class InteriorPoint:
         self.gamma: float | None = None  # given only by a warm start
         if settings.warm_start is not None:
             tolerance, longest = max(self.primal_tol, self.dual_tol), longest_step(sub, settings)
-            self.sub, self.gamma = start.resume(
+            self.sub, self.gamma, distance = start.resume(
                 sub, state.point, settings.warm_start, tolerance, longest
             )
+            if self.epsilon is None and distance is not None:
+                self.epsilon = max(self.dual_tol, settings.kappa_eps * distance)
         if not sub.sides.row.size:
             self.epsilon = self.dual_tol  # plain proximal gradient: one inner solve does it all
         self.z = self.sub.weigh(state.point)
@@ -109,7 +112,7 @@ class InteriorPoint:
         sub, settings, first, first_landing = self.sub, self.settings, self.z, self.landing
         gamma, self.gamma = self.gamma or first_step(sub, first, settings), None
         progress, origin, next_ray = diagnosis.Progress(), first.point.x, _FIRST_RAY
-        ceiling = 10 * max(1.0, self._violation())
+        ceiling = 10 * max(self._violation(), sub.penalty.width.max(initial=1.0))
         for step in forward_backward(sub, first, first_landing, gamma, settings):
             self.z, self.landing, self.residual = step.z, step.landing, step.residual
             if self.epsilon is None:
@@ -179,7 +182,7 @@ class InteriorPoint:
             steered = self.recovery.steer(sub, z, self.residual)
         if steered is None:
             conflict = recovery.conflicting(sub, z, self.primal_tol)
-            steered = recovery.released(sub, conflict, self.settings.mu0)
+            steered = recovery.released(sub, z, conflict, self.settings.mu0)
             if steered is None:
                 rows = np.unique(sub.sides.row[conflict])
                 return endings.infeasible(sub.problem, self.state, rows)

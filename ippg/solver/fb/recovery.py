@@ -76,7 +76,7 @@ def conflicting(sub: Subproblem, z: Iterate, primal_tol: float) -> Array:
     return (sub.sides.violations(z.t) > primal_tol) | (force > _SHARE_OF_FORCE * force.max())
 
 
-def released(sub: Subproblem, conflict: Array, mu: float) -> Subproblem | None:
+def released(sub: Subproblem, z: Iterate, conflict: Array, mu: float) -> Subproblem | None:
     """A fresh subproblem without the walls that may have trapped x; None if there are none."""
     problem = sub.problem
     if problem.linear.all() and (problem.term is None or problem.term._convex):
@@ -87,7 +87,7 @@ def released(sub: Subproblem, conflict: Array, mu: float) -> Subproblem | None:
     return replace(
         sub,
         mu=mu,
-        penalty=first_penalty(sub.sides),
+        penalty=first_penalty(sub.sides, z.point),
         strict=sub.strict & ~traps,
         wall=np.where(traps, np.inf, sub.wall),
         relaxed=sub.relaxed | traps,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,15 +18,21 @@ from ippg.solver.fb.subproblem import Subproblem, norm
 from ippg.solver.settings import Settings
 from ippg.solver.state import WarmStart
 
-# With these an equality adds a curvature of 25 per unit of its gradient: firm, but not stiff.
+# With these an equality adds a curvature of 25 at most: firm, but not stiff.
 _FIRST_RHO, _FIRST_WIDTH = 10.0, 0.1
 # Larger multipliers come from a failed solve, and would only make the penalty stiff.
 _LARGEST_WARM_RHO = 1e6
+# Smaller slacks make a warm start crawl; larger ones throw away what it knows.
+_SLACK_PER_DISTANCE = 0.3
 
 
-def first_penalty(sides: Sides) -> Penalty:
-    count = sides.row.size
-    return Penalty(sides.equality, _FIRST_RHO, np.full(count, _FIRST_WIDTH), np.zeros(count))
+def first_penalty(sides: Sides, point: Point | None = None) -> Penalty:
+    """An equality that is steep at the point gets a wider penalty, to even out the curvature."""
+    width = np.full(sides.row.size, _FIRST_WIDTH)
+    if point is not None:
+        steepness = ((point.jacobian * point.jacobian) @ np.ones(point.x.size))[sides.row]
+        width *= np.where(sides.equality, np.maximum(steepness, 1.0), 1.0)
+    return Penalty(sides.equality, _FIRST_RHO, width, np.zeros(width.size))
 
 
 def first_subproblem(problem: Problem, settings: Settings, sizes: Array) -> Subproblem:
@@ -60,6 +67,12 @@ def without_broken_walls(sub: Subproblem, c: Array) -> Subproblem:
     return replace(sub, wall=np.where(broken, np.inf, sub.wall))
 
 
+class Resumed(NamedTuple):
+    sub: Subproblem
+    gamma: float | None
+    distance: float | None  # from KKT; it stands in for the first residual
+
+
 def remember(sub: Subproblem, gamma: float) -> dict[str, Array]:
     """What `resume` reads back."""
     return {
@@ -72,33 +85,35 @@ def remember(sub: Subproblem, gamma: float) -> dict[str, Array]:
 
 def resume(
     sub: Subproblem, point: Point, warm: WarmStart, tolerance: float, longest_step: float
-) -> tuple[Subproblem, float | None]:
-    """The subproblem and step size to go on with from an earlier result.
+) -> Resumed:
+    """Go on from an earlier result.
 
     If it still nearly solves the problem, all is taken up where it was left. Otherwise the
     last mu would hold x so near the boundary that it could only crawl along it, so mu goes
-    back up until the slacks are about as large as the distance that is left.
+    back up until the slacks are in proportion to the distance that is left.
     """
     sides, memory = sub.sides, warm.memory
     y = sides.from_rows(np.nan_to_num(warm.y))
-    ours = "fb_gamma" in memory and np.shape(memory.get("fb_width")) == y.shape
+    ours = memory.keys() >= remember(sub, 1.0).keys() and np.shape(memory["fb_width"]) == y.shape
     gamma = min(float(memory["fb_gamma"]) if ours else 1e-4, longest_step)
     landing = sub.backward(point.x - gamma * sub.gradient(point, y), gamma)
     if landing is None:
-        return sub, None
+        return Resumed(sub, None, None)
     primal = sides.primal_residuals(sides.values(point.c), y).max(initial=0.0)
     distance = max(norm(landing.x - point.x) / gamma, float(primal))
     last_mu = warm.barrier_parameter if ours else 0.0
     if last_mu > 0 and distance <= 2 * tolerance:
         rho, width, estimate = float(memory["fb_rho"]), memory["fb_width"], memory["fb_estimate"]
         penalty = Penalty(sides.equality, rho, width, estimate)
-        return replace(sub, mu=last_mu, penalty=penalty), gamma
+        return Resumed(replace(sub, mu=last_mu, penalty=penalty), gamma, 0.0)
 
-    slack = max(distance, tolerance / 2, 1e-12)
+    slack = max(_SLACK_PER_DISTANCE * distance, tolerance / 2, 1e-12)
     force = max(y[~sides.equality].max(initial=0.0), slack)
     mu = min(sub.mu, max(last_mu, force / sub.barrier(np.array([-slack]))[1][0]))
     rho = float(np.clip(4 * np.abs(y).max(initial=0.0), _FIRST_RHO, _LARGEST_WARM_RHO))
     # A penalised inequality comes to rest at the slack rho * width / y.
-    width = np.where(sides.equality, _FIRST_WIDTH, min(_FIRST_WIDTH, slack * force / rho))
+    width = np.where(sides.equality, sub.penalty.width, min(_FIRST_WIDTH, slack * force / rho))
     penalty = Penalty(sides.equality, rho, width, y).centred_on(y)
-    return replace(sub, mu=float(mu), penalty=penalty), gamma if not y.size else None
+    # A barrier with a new mu needs a new step size.
+    sub = replace(sub, mu=float(mu), penalty=penalty)
+    return Resumed(sub, None if sub.strict.any() else gamma, distance)

@@ -1,0 +1,1 @@
+"""The numerical section of the paper. Run `python -m ippg.experiments --help`."""
