@@ -25,6 +25,7 @@ from ippg.solver import fb, newton
 from ippg.solver.loop import Loop
 from ippg.solver.settings import Settings
 from ippg.solver.state import Ending, State, Status
+from ippg.solver.trivial import without_multipliers
 from ippg.workers import Workers
 
 
@@ -239,8 +240,10 @@ def _solve(
         return build_result(loop, loop.solve(method.run, notify and observe), name, has_bounds)
     except BaseException as caught:
         error = caught.args[0] if isinstance(caught, CarriedStop) else caught
-        # Whatever goes wrong here must not hide the exception that the user needs to see.
-        with suppress(Exception):
-            message = f"Interrupted by {type(error).__name__}. x is the last accepted iterate."
-            error.partial_result = unfinished(loop.state, message)  # type: ignore[union-attr]
+        message = f"Interrupted by {type(error).__name__}. x is the last accepted iterate."
+        # The multipliers may need the prox, which may be just what is failing.
+        for state in (loop.state, without_multipliers(loop.state)):
+            with suppress(BaseException):
+                error.partial_result = unfinished(state, message)  # type: ignore[union-attr]
+                break
         raise

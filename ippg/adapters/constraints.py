@@ -18,7 +18,7 @@ from ippg.arrays import Array, Matrix
 from ippg.problem import returns
 from ippg.problem.blocks import Block, LinearBlock, NonlinearBlock
 from ippg.problem.differences.rule import SCHEMES, Rule
-from ippg.problem.matrices import SMALL_ENTRIES
+from ippg.problem.matrices import own_csr
 from ippg.problem.user import UserFunction
 
 KINDS = (Mapping, LinearConstraint, NonlinearConstraint, Bounds)
@@ -121,11 +121,8 @@ class _Reader:
     def _matrix(self, name: str, given: Any) -> Matrix:
         if not sparse.issparse(given):
             matrix = entries = np.atleast_2d(read_floats(name, given))
-        elif len(given.shape) == 1 or given.shape[0] * given.shape[1] <= SMALL_ENTRIES:
-            matrix = entries = np.atleast_2d(read_floats(name, given.toarray()))
         else:
-            matrix = sparse.csr_array(given, dtype=float, copy=True)
-            matrix.sum_duplicates()
+            matrix = own_csr(given)
             entries = matrix.data
         if matrix.ndim != 2 or matrix.shape[1] != self.n:
             transposed = matrix.shape[0] == self.n

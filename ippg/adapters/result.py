@@ -85,10 +85,10 @@ def build_result(loop: Loop, ending: Ending, method: str, has_bounds: bool) -> R
         multipliers=_slsqp_multipliers(rows, y),
         maxcv=iterate.violation,
     )
-    if loop.history is not None:
-        result["history"] = list(loop.history)
     if loop.finished:
         result[warm_start.FIELD] = warm_start.pack(problem, method, state, iterate.auxiliary_y)
+        if loop.history is not None:
+            result["history"] = loop.history
     return result
 
 

@@ -2,63 +2,68 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from ippg.arrays import Array
 from ippg.problem.differences.region import Interior, Region
+from ippg.problem.differences.sweep import Samples
 from ippg.problem.rows import Bundle, Linearization, Rows
 
 
-def guarded_region(
-    box: Region, rows: Rows, c: Array, linearization: Linearization, kept: Array
-) -> Region:
-    """The part of the box where the kept rows hold, strictly if they do so at x."""
-    if not kept.any():
-        return box
-    floor = np.where(
-        kept & (rows.lb > -np.inf), np.minimum(np.nextafter(rows.lb, np.inf), c), -np.inf
-    )
-    ceiling = np.where(
-        kept & (rows.ub < np.inf), np.maximum(np.nextafter(rows.ub, -np.inf), c), np.inf
-    )
-    limited = (floor > -np.inf) | (ceiling < np.inf)
-    if not limited.any():
-        return box
-    curved = [bundle for bundle in rows.bundles if limited[bundle.rows].any()]
-    verify = _Verifier(curved, linearization, floor, ceiling, limited) if curved else None
-    return Interior(box, c, linearization.jacobian, floor, ceiling, verify)
+class Guard:
+    """Serves one choice of kept rows, which seldom changes during a solve."""
 
+    def __init__(self, rows: Rows, kept: Array) -> None:
+        self.kept = kept.tobytes()
+        lower, upper = kept & (rows.lb > -np.inf), kept & (rows.ub < np.inf)
+        self._floor = np.where(lower, np.nextafter(rows.lb, np.inf), -np.inf)
+        self._ceiling = np.where(upper, np.nextafter(rows.ub, -np.inf), np.inf)
+        self._free = ~(lower | upper)
+        self._idle = bool(self._free.all())
+        self._curved = [bundle for bundle in rows.bundles if not self._free[bundle.rows].all()]
 
-class _Verifier:
-    """Evaluates the nonlinear rows at probes, unless the Jacobian's differences already did."""
+    def region(self, box: Region, c: Array, linearization: Linearization) -> Region:
+        """The part of the box where the kept rows hold, strictly if they do so at x."""
+        if self._idle:
+            return box
+        floor, ceiling = np.fmin(self._floor, c), np.fmax(self._ceiling, c)
+        verify = partial(self._verify, linearization, floor, ceiling) if self._curved else None
+        return Interior(box, c, linearization.jacobian, floor, ceiling, verify)
 
-    def __init__(
+    def _verify(
         self,
-        bundles: list[Bundle],
         linearization: Linearization,
         floor: Array,
         ceiling: Array,
-        limited: Array,
-    ) -> None:
-        self.bundles, self.derivatives = bundles, linearization.derivatives
-        self.floor, self.ceiling, self.limited = floor, ceiling, limited
-
-    def __call__(self, probes: Array, moved: Array | None) -> Array:
+        probes: Array,
+        moved: Array | None,
+    ) -> Array:
         inside = np.ones(len(probes), dtype=bool)
-        for bundle in self.bundles:
-            unknown = inside.copy()
-            if moved is not None and bundle in self.derivatives:
-                targets = probes[np.arange(len(probes)), moved]
-                for columns, sampled, values in self.derivatives[bundle].samples:
-                    place = np.minimum(columns.searchsorted(moved), len(columns) - 1)
-                    same = (columns[place] == moved) & (sampled[place] == targets)
-                    inside[same] &= self._holds(bundle, values[place[same]])
-                    unknown[same] = False
-            if unknown.any():
-                inside[unknown] = self._holds(bundle, bundle.sample(probes[unknown]))
+        for bundle in self._curved:
+            derivative = linearization.derivatives.get(bundle)
+            if derivative is None or moved is None:
+                values = bundle.sample(probes)
+            else:
+                values = _reusing(derivative.samples, bundle, probes, moved)
+            rows = bundle.rows
+            within = (floor[rows] <= values) & (values <= ceiling[rows])  # NaN fails
+            inside &= (within | self._free[rows]).all(axis=1)
         return inside
 
-    def _holds(self, bundle: Bundle, values: Array) -> Array:
-        rows = bundle.rows
-        within = (self.floor[rows] <= values) & (values <= self.ceiling[rows])  # NaN fails
-        return np.asarray((within | ~self.limited[rows]).all(axis=1))
+
+def _reusing(samples: Samples, bundle: Bundle, probes: Array, moved: Array) -> Array:
+    """The rows at probes along axes, evaluated only where the Jacobian's probes went elsewhere."""
+    targets = probes[np.arange(len(probes)), moved]
+    values = np.empty((len(probes), len(bundle.rows)))
+    unknown = np.ones(len(probes), dtype=bool)
+    for columns, sampled, found in samples:
+        if sampled.tobytes() == targets.tobytes() and columns.tobytes() == moved.tobytes():
+            return found
+        place = np.minimum(columns.searchsorted(moved), len(columns) - 1)
+        same = (columns[place] == moved) & (sampled[place] == targets)
+        values[same], unknown[same] = found[place[same]], False
+    if np.count_nonzero(unknown):
+        values[unknown] = bundle.sample(probes[unknown])
+    return values

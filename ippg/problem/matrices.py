@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -31,6 +32,15 @@ def dense(matrix: Matrix) -> Array:
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
+def own_csr(matrix: Any, dtype: Any = float) -> Matrix:
+    """A copy of a sparse matrix in any format. A 1-d one becomes a row."""
+    if len(matrix.shape) == 1:
+        matrix = matrix.reshape((1, -1))
+    copy = sparse.csr_array(matrix, dtype=dtype, copy=True)
+    copy.sum_duplicates()
+    return copy
+
+
 def stack(parts: Sequence[Matrix], n: int) -> Matrix:
     """The rows of all parts: sparse if some part is and the whole is not small."""
     if not parts:
@@ -57,8 +67,11 @@ def scale_columns(matrix: Matrix, factors: Array) -> Matrix:
     return sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
-def largest(matrix: Matrix, axis: int) -> Array:
-    """The maximum along an axis, or 0 if that is larger."""
+def largest(matrix: Matrix, axis: int, least: float) -> Array:
+    """The maximum along an axis, or `least` if that is larger. NaN is passed over."""
     if isinstance(matrix, np.ndarray):
-        return matrix.max(axis=axis, initial=0.0)
-    return np.maximum(matrix.max(axis=axis).toarray().ravel(), 0.0)
+        return np.fmax.reduce(matrix, axis=axis, initial=least)
+    entries = matrix.tocoo()
+    result = np.full(matrix.shape[1 - axis], least)
+    np.fmax.at(result, entries.row if axis else entries.col, entries.data)
+    return result

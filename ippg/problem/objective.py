@@ -60,7 +60,7 @@ class Objective:
             self.nfev += len(probes)
             values = self.workers.map(self.fun, list(probes))
         else:
-            values = [self._call(probe) for probe in probes]
+            values = self.fun.at_each(probes, self._count)
         return np.array([pair[0] for pair in values] if self.paired else values)[:, None]
 
     def sample_gradients(self, probes: Array) -> Array:
@@ -75,9 +75,12 @@ class Objective:
         return self._last
 
     def _call(self, x: Array) -> Any:
+        self._count()
+        return self.fun(x)
+
+    def _count(self) -> None:
         self.budget.check(self.nfev + 1)
         self.nfev += 1
-        return self.fun(x)
 
     def _first_call(self, x: Array) -> Any:
         """No limit forbids this call: every result has a value to show."""

@@ -12,7 +12,7 @@ from ippg.problem.blocks import NonlinearBlock
 from ippg.problem.differences.differencer import Differencer
 from ippg.problem.differences.region import Region
 from ippg.problem.differences.rule import COMPLEX, Rule
-from ippg.problem.guard import guarded_region
+from ippg.problem.guard import Guard
 from ippg.problem.objective import Objective
 from ippg.problem.point import Point
 from ippg.problem.rows import Linearization, Rows, larger
@@ -47,6 +47,7 @@ class Problem:
         self.row_lb, self.row_ub = constraints.lb, constraints.ub
         self.keep_feasible, self.linear = constraints.keep_feasible, constraints.linear
         self.budget = smooth.budget
+        self._guard: Guard | None = None
 
         # Differences of differences are too noisy to beat a quasi-Newton model.
         self.exact_objective = (
@@ -58,9 +59,10 @@ class Problem:
         self.exact_rows = self.linear.copy()
         for block in self._curved:
             self.exact_rows[block.rows] = True
-        self.any_differences = bool(self._differencers())
+        differencers = self._differencers()
+        self.any_differences = bool(differencers)
         #: Whether some first derivative comes from real finite differences.
-        self.differenced = any(d.scheme != COMPLEX for d in self._differencers())
+        self.differenced = any(d.scheme != COMPLEX for d in differencers)
 
     @property
     def nfev(self) -> int:
@@ -101,7 +103,7 @@ class Problem:
             return Point(
                 x, f, c, smooth.gradient(x), rows.jacobian, None, rows.error, rows.truncation
             )
-        region = guarded_region(box, self.constraints, c, rows, kept)
+        region = self._guard_for(kept).region(box, c, rows)
         derivative = smooth.differencer(np.array([f]), region, sizes)
         smooth.njev += 1
         error = None if derivative.noise is None else abs(f) * derivative.noise
@@ -154,7 +156,12 @@ class Problem:
     def region(self, point: Point, kept: Array) -> Region:
         """Where `fun` and its gradient may be probed near a point."""
         box = Region(point.x, self.lb, self.ub)
-        return guarded_region(box, self.constraints, point.c, Linearization(point.jacobian), kept)
+        return self._guard_for(kept).region(box, point.c, Linearization(point.jacobian))
+
+    def _guard_for(self, kept: Array) -> Guard:
+        if self._guard is None or self._guard.kept != kept.tobytes():
+            self._guard = Guard(self.constraints, kept)
+        return self._guard
 
     def _differencers(self) -> list[Differencer]:
         own = [self.smooth.differencer] if self.smooth.differencer else []

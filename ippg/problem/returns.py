@@ -14,7 +14,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from ippg.arrays import EPS, Array, Matrix
-from ippg.problem.matrices import SMALL_ENTRIES, check_dense_size
+from ippg.problem.matrices import SMALL_HESSIAN, check_dense_size, dense, own_csr
 
 FLOAT = np.dtype(float)
 
@@ -71,6 +71,8 @@ def as_scalar(name: str, returned: Any, dtype: Any = FLOAT) -> Any:
 
 
 def as_vector(name: str, size: int, per: str, returned: Any, dtype: Any = FLOAT) -> Array:
+    if size == 1 and isinstance(returned, float):
+        return np.array([returned], dtype)
     array = as_array(name, returned, dtype)
     if array.shape == (size,):
         return array
@@ -113,6 +115,7 @@ def as_hessian(name: str, n: int, returned: Any, dtype: Any = FLOAT) -> Any:
     matrix = returned
     if not isinstance(returned, LinearOperator):
         matrix = _as_matrix(name, (n, n), returned, dtype)
+        matrix = dense(matrix) if n <= SMALL_HESSIAN else matrix
     if matrix.shape != (n, n):
         raise ValueError(
             f"`{name}` returned shape {matrix.shape}, but {(n, n)} is needed. "
@@ -124,11 +127,7 @@ def as_hessian(name: str, n: int, returned: Any, dtype: Any = FLOAT) -> Any:
 def _as_matrix(name: str, shape: tuple[int, int], returned: Any, dtype: Any) -> Matrix:
     size = shape[0] * shape[1]
     if type(returned) is not np.ndarray and sparse.issparse(returned):
-        if len(returned.shape) == 2 and returned.shape[0] * returned.shape[1] > SMALL_ENTRIES:
-            matrix = sparse.csr_array(returned, dtype=dtype, copy=True)
-            matrix.sum_duplicates()
-            return matrix
-        returned = returned.toarray()
+        return own_csr(returned, dtype)
     array = as_array(name, returned, dtype)
     if array.size == size and min(shape) <= 1:  # a single row or column cannot be misread
         return array.reshape(shape)

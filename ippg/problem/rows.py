@@ -16,7 +16,14 @@ from ippg.problem.differences.colouring import Colouring
 from ippg.problem.differences.differencer import Derivative, Differencer
 from ippg.problem.differences.region import Region
 from ippg.problem.differences.rule import Rule
-from ippg.problem.matrices import check_dense_size, scale_columns, scale_rows, stack
+from ippg.problem.matrices import (
+    SMALL_ENTRIES,
+    check_dense_size,
+    dense,
+    scale_columns,
+    scale_rows,
+    stack,
+)
 from ippg.problem.user import UserFunction
 from ippg.workers import Workers, pickles
 
@@ -50,11 +57,14 @@ class Bundle:
         if self._parallel:
             self.budget.check()
             return np.array(self.workers.map(self.function, list(probes)))
-        values = np.empty((len(probes), len(self.rows)), probes.dtype)
-        for index, probe in enumerate(probes):
+        if len(self.blocks) == 1:
+            return np.array(self.blocks[0].fun.at_each(probes, self.budget.check))
+        # Probe by probe, since constraints often share a simulation that remembers its last x.
+        values = []
+        for probe in probes:
             self.budget.check()
-            values[index] = self.function(probe)
-        return values
+            values.append(self.function(probe))
+        return np.array(values)
 
     @cached_property
     def _parallel(self) -> bool:
@@ -86,6 +96,9 @@ class Rows:
         self._filled = [block for block in blocks if len(block.lb)]
         linear = [block for block in self._filled if isinstance(block, LinearBlock)]
         self.nonlinear = [block for block in self._filled if isinstance(block, NonlinearBlock)]
+        if self.m * self.n <= SMALL_ENTRIES:
+            for part in linear:
+                part.matrix = dense(part.matrix)
         self._linear_rows = _row_indices(linear)
         self._matrix = stack([block.matrix for block in linear], self.n)
         self.linear = np.zeros(self.m, dtype=bool)
@@ -156,6 +169,9 @@ class Rows:
         )
 
     def _assemble_errors(self, errors: dict[Block, Matrix], jacobian: Matrix) -> Matrix:
+        if len(self._filled) == 1:
+            error = errors[self._filled[0]]
+            return dense(error) if isinstance(jacobian, np.ndarray) else error
         zeros = np.zeros if isinstance(jacobian, np.ndarray) else sparse.csr_array
         parts = [errors[b] if b in errors else zeros((len(b.lb), self.n)) for b in self._filled]
         error = stack(parts, self.n)

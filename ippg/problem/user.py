@@ -37,6 +37,18 @@ class UserFunction:
     def __call__(self, x: Array, *more: Any) -> Any:
         return self.read(self.raw(x, *more), x.dtype)
 
+    def at_each(self, points: Array, before_each: Callable[[], None]) -> list[Any]:
+        """Cheaper than separate calls, since the error state is switched once."""
+        function, args, read, values = self.function, self.args, self.read, []
+        try:
+            with np.errstate(**self.errors):
+                for x in points:
+                    before_each()
+                    values.append(read(function(x.copy(), *args), x.dtype))
+        except StopIteration as stop:
+            raise CarriedStop(stop) from None
+        return values
+
     def raw(self, x: Array, *more: Any) -> Any:
         try:
             with np.errstate(**self.errors):

@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 from scipy import sparse
 
+from ippg.arrays import Array
 from ippg.problem.point import Point
 from ippg.problem.problem import Problem
 from ippg.solver import endings
@@ -19,6 +23,16 @@ def trivial_ending(problem: Problem, settings: Settings) -> Ending | None:
     if not np.isfinite(problem.x0).all():
         message = "`x0` is not finite. Replace its NaN and inf entries by numbers."
         return Ending(Status.NOT_FINITE, message, bare_start(problem))
+    gaps = problem.row_lb - problem.row_ub
+    if gaps.max(initial=0.0) > 0:
+        row = int(gaps.argmax())
+        message = (
+            f"The problem is infeasible: {problem.row_name(row)} has the lower limit "
+            f"{problem.row_lb[row]:.16g}, above its upper limit {problem.row_ub[row]:.16g}. "
+            "Swap them, or make them equal for an equality."
+        )
+        problem.objective(problem.x0)  # for the result to show
+        return Ending(Status.INFEASIBLE, message, bare_start(problem))
     if problem.term is None and (problem.lb == problem.ub).all():
         return _all_fixed(problem, settings)
     return None
@@ -31,10 +45,18 @@ def bare_start(problem: Problem) -> State:
     point = Point(
         problem.x0, problem.smooth.first_value, problem.c0, unknown, sparse.csr_array((m, n))
     )
-    return State(point, None, lambda: Multipliers(np.zeros(m), np.zeros(n), np.zeros(n)), np.nan)
+    return State(point, None, partial(_no_multipliers, n, m), np.nan)
 
 
-def violated_rows(problem: Problem, point: Point, settings: Settings) -> np.ndarray:
+def without_multipliers(state: State) -> State:
+    return replace(state, multipliers=partial(_no_multipliers, *state.point.jacobian.shape[::-1]))
+
+
+def _no_multipliers(n: int, m: int) -> Multipliers:
+    return Multipliers(np.zeros(m), np.zeros(n), np.zeros(n))
+
+
+def violated_rows(problem: Problem, point: Point, settings: Settings) -> Array:
     tol = settings.primal_tol
     allowed = FEASIBILITY_TOL * np.maximum(1.0, np.abs(point.c)) if tol is None else tol
     return np.flatnonzero(np.maximum(problem.row_lb - point.c, point.c - problem.row_ub) > allowed)

@@ -10,7 +10,7 @@ from ippg.arrays import EPS, Array, Matrix
 from ippg.problem.differences.colouring import Colouring
 from ippg.problem.differences.region import Region
 from ippg.problem.differences.rule import CENTRAL, COMPLEX, FORWARD, Rule
-from ippg.problem.differences.sweep import BATCH_ENTRIES, ColouredSweep, Sampler, Sweep
+from ippg.problem.differences.sweep import BATCH_ENTRIES, ColouredSweep, Sampler, Samples, Sweep
 
 SINGLE = float(np.finfo(np.float32).eps)
 #: A complex step subtracts nothing, so it can be too short to leave any truncation error.
@@ -24,7 +24,7 @@ class Derivative:
     noise: Array | None = None
     #: Per variable: how far from x a forward difference is exact, roughly.
     truncation: Array | None = None
-    samples: list[tuple[Array, Array, Array]] = field(default_factory=list)
+    samples: Samples = field(default_factory=list)
 
 
 class Differencer:
@@ -69,7 +69,7 @@ class Differencer:
             sweep = Sweep(self.sample, value, region, order, columns)
         else:
             sweep = ColouredSweep(self.sample, value, region, order, columns, self.colouring)
-        if columns.size and np.isfinite(value).all():
+        if columns.size and np.count_nonzero(np.isfinite(value)) == len(value):
             sweep.run(steps)
         matrix = sweep.matrix()
         return Derivative(

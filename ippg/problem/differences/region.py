@@ -12,6 +12,7 @@ from ippg.problem.matrices import largest, scale_columns, scale_rows, stack
 
 #: Limits further off than this many steps play no part in finding a way inward.
 HORIZON = 1e4
+TINY = 1e-300
 #: Which of the probes (k, n) are inside. The second argument names the one variable that each
 #: probe moves, if that is all it moves.
 Verifier = Callable[[Array, Array | None], Array]
@@ -52,36 +53,41 @@ class Interior(Region):
         verify: Verifier | None,
     ) -> None:
         self.x, self.lb, self.ub, self.verify = box.x, box.lb, box.ub, verify
-        upper, lower = np.flatnonzero(ceiling < np.inf), np.flatnonzero(floor > -np.inf)
-        # One outward normal per side.
-        self.normals = stack([jacobian[upper], -jacobian[lower]], len(self.x))
-        slack = np.concatenate([ceiling[upper] - c[upper], c[lower] - floor[lower]])
+        self.jacobian = jacobian
         # Summed in another order, a row could come out this much nearer to its limit.
-        self.slack = slack - 4 * EPS * (abs(self.normals) @ np.abs(self.x))
-        rates = scale_rows(self.normals, 1 / np.maximum(self.slack, 1e-300))
-        self.up = np.fmin(box.up, 1 / np.abs(largest(rates, axis=0)))
-        self.down = np.fmin(box.down, 1 / np.abs(largest(-rates, axis=0)))
+        rounding = abs(jacobian) @ (4 * EPS * np.abs(self.x))
+        #: By how much each row may rise, then by how much each may fall.
+        self.slack = np.array([ceiling - c, c - floor]) - rounding
+        rising, falling = 1 / np.maximum(self.slack, TINY)
+        if isinstance(jacobian, np.ndarray):
+            rates = np.concatenate([jacobian * rising[:, None], jacobian * -falling[:, None]])
+        else:
+            rates = stack(
+                [scale_rows(jacobian, rising), scale_rows(jacobian, -falling)], len(self.x)
+            )
+        self.up = np.fmin(box.up, 1 / largest(rates, axis=0, least=TINY))
+        self.down = np.fmin(box.down, 1 / largest(-rates, axis=0, least=TINY))
 
     def centre(self, steps: Array, together: bool = False) -> Array | None:
         # From here on a variable is measured in its steps, and a row by what they do to it.
-        normals = scale_columns(self.normals, steps)
-        total = abs(normals) @ np.ones(len(steps))
-        near = np.flatnonzero((self.slack < HORIZON * total) & (total > 0))
+        total = abs(self.jacobian) @ steps
+        is_near = (self.slack < HORIZON * total) & (total > 0)
+        sides, near = is_near.nonzero()
         if not near.size:
             return super().centre(steps, together)
-        normals = normals[near]
-        effect = total[near] if together else largest(abs(normals), axis=1)
+        normals = scale_columns(self.jacobian[near], steps)
+        effect = total[near] if together else largest(abs(normals), axis=1, least=TINY)
+        outward = 1.0 - 2.0 * sides
         margin = 1.0 if together else 0.0
         low = np.where(steps > 0, (self.lb - self.x) / steps + margin, 0.0)
         high = np.where(steps > 0, (self.ub - self.x) / steps - margin, 0.0)
         low[low < -HORIZON], high[high > HORIZON] = -np.inf, np.inf
         # Room for a step, and half as much again for curvature and an inexact answer.
-        limits = self.slack[near] / effect - 1.5
-        d = shortest(scale_rows(normals, 1 / effect), limits, low, high)
+        limits = self.slack[is_near] / effect - 1.5
+        d = shortest(scale_rows(normals, outward / effect), limits, low, high)
         if d is None:
             return None
         centre = np.clip(self.x + d * steps, self.lb + margin * steps, self.ub - margin * steps)
-        far = np.ones(len(total), dtype=bool)
-        far[near] = False
-        overshoot = self.normals @ (centre - self.x) + total > self.slack
-        return None if (overshoot & far & (total > 0)).any() else centre
+        change = self.jacobian @ (centre - self.x)
+        overshoot = np.array([total + change, total - change]) > self.slack
+        return None if (overshoot & ~is_near & (total > 0)).any() else centre

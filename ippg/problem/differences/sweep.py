@@ -12,6 +12,8 @@ from ippg.problem.differences.region import Region
 
 #: The values (k, m) of a function at probes (k, n).
 Sampler = Callable[[Array], Array]
+#: Probes along axes, in batches of (variables, where each was moved to, the function's values).
+Samples = list[tuple[Array, Array, Array]]
 
 #: By order of accuracy: the multiples of a step at which to probe, best choice first.
 STENCILS = {
@@ -40,10 +42,11 @@ class Sweep:
         self.gain = np.zeros(len(columns))
         #: How far from x a forward slope is exact, roughly.
         self.lag = np.zeros(len(columns))
-        #: (variables, their probed values, the function's values) for probes along axes.
-        self.samples: list[tuple[Array, Array, Array]] = []
+        self.samples: Samples = []
 
     def run(self, steps: Array) -> None:
+        if self._all_forward(steps):
+            return
         for shrink in SHRINKS:
             if self._along_axes(shrink * steps) or self._tilted(shrink * steps):
                 return
@@ -54,6 +57,33 @@ class Sweep:
 
     def _blank(self) -> Array:
         return np.full((len(self.columns), len(self.value)), np.nan)
+
+    def _all_forward(self, steps: Array) -> bool:
+        """The usual case, without the bookkeeping that would cost more than a cheap function."""
+        region, n = self.region, len(steps)
+        if self.order > 1 or len(self.columns) < n or n * n > BATCH_ENTRIES:
+            return False
+        rising = steps <= region.up
+        if np.count_nonzero(rising | (steps <= region.down)) < n:
+            return False
+        targets = region.x + np.where(rising, steps, -steps)
+        targets = np.minimum(np.maximum(targets, region.lb), region.ub)
+        probes = np.empty((n, n))
+        probes[:] = region.x
+        probes.flat[:: n + 1] = targets
+        if region.verify is not None and np.count_nonzero(region.verify(probes, self.columns)) < n:
+            return False
+        values = self.sample(probes)
+        self.samples.append((self.columns, targets, values))
+        offsets = targets - region.x
+        lengths = np.abs(offsets)
+        self.slopes = (values - self.value) / offsets[:, None]
+        self.gain, self.lag = 1 / lengths, lengths / 2
+        finite = np.isfinite(self.slopes)
+        if np.count_nonzero(finite) == finite.size:
+            return True
+        self.pending = ~finite.all(axis=1)
+        return False
 
     def _along_axes(self, all_steps: Array) -> bool:
         """Try each variable's stencils that fit, in turn. True if no variable is left."""
@@ -80,7 +110,7 @@ class Sweep:
             steps = steps * np.sqrt(LONG_TILT / length)
             if (centre := region.centre(order * steps)) is None:
                 return False
-        # Halving the way twice over keeps the bases evenly spaced after rounding.
+        # A displacement that x can take exactly keeps the bases evenly spaced.
         inward = (region.x + (centre - region.x) / order) - region.x
         multiples = np.arange(1.0, order + 1)[:, None]
         bases = np.clip(region.x + multiples * inward, region.lb, region.ub)
@@ -94,10 +124,9 @@ class Sweep:
             fits = ((region.lb <= ends) & (ends <= region.ub))[self.columns]
             which = (self.pending & fits).nonzero()[0]
             if which.size:
-                self._probe(which, sign * multiples * steps[self.columns[which]], bases, values)
-                self.lag[which] += (
-                    min(length, np.sqrt(LONG_TILT * length)) * steps[self.columns[which]]
-                )
+                own = steps[self.columns[which]]
+                self._probe(which, sign * multiples * own, bases, values)
+                self.lag[which] += length * own
         return not self.pending.any()
 
     def _probe(
@@ -177,6 +206,9 @@ class ColouredSweep(Sweep):
         slopes = np.zeros(self.colouring.pattern.nnz)
         slopes[self.colouring.entries(self.columns)[0]] = np.nan
         return slopes
+
+    def _all_forward(self, steps: Array) -> bool:
+        return False
 
     def _probe(
         self, which: Array, offsets: Array, bases: Array | None = None, values: Array | None = None
