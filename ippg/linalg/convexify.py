@@ -15,7 +15,7 @@ def is_definite(matrix: Array) -> bool:
     return bool(lapack.dpotrf(matrix, lower=1, clean=0)[1] == 0)
 
 
-def convexify(matrix: Array, normals: Array, floor: float) -> tuple[Array, float]:
+def convexify(matrix: Array, normals: Array, floor: float, ceiling: float) -> tuple[Array, float]:
     """A definite matrix, and the weight of normals.T @ normals in it.
 
     That term leaves the step alone while the `normals` (unit rows) stay active. Curvature that
@@ -30,4 +30,4 @@ def convexify(matrix: Array, normals: Array, floor: float) -> tuple[Array, float
             if is_definite(stiffened):
                 return stiffened, weight
     values, vectors, _ = lapack.dsyev(stiffened)
-    return (vectors * np.maximum(np.abs(values), floor)) @ vectors.T, weight
+    return (vectors * np.maximum(np.maximum(values, np.minimum(-values, ceiling)), floor)) @ vectors.T, weight

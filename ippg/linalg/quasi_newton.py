@@ -9,9 +9,12 @@ import numpy as np
 from ippg.arrays import Array
 from ippg.linalg.curvature import Correction, Curvature
 
-X = lambda k, d: float(os.environ.get(k, d))
-SKIP = X("SKIP", 1e-2)
+_E = dict(os.environ)
+X = lambda k, d: float(_E.get(k, d))
+SKIP = X("SKIP", 1e-4)
 PSB = X("PSB", 1)
+SIZE = X("SIZE", 0)
+SIZEK = X("SIZEK", 0)
 
 
 class PartitionedSR1:
@@ -26,7 +29,16 @@ class PartitionedSR1:
 
     def update(self, step: Array, changes: Array, noise: Array) -> None:
         s = step / self.sizes
-        missed = changes * self.sizes - self.parts @ s
+        changes, expected = changes * self.sizes, self.parts @ s
+        if SIZE:
+            if SIZEK == 0:
+                ratio = np.sqrt(np.einsum("ij,ij->i", changes, changes) / np.einsum("ij,ij->i", expected, expected))
+            else:
+                ratio = np.abs((changes @ s) / (expected @ s))
+            shrink = np.where((ratio < SIZE) & (np.abs(expected).max(axis=1) > noise), np.maximum(ratio, 0.1), 1.0)
+            self.parts *= shrink[:, None, None]
+            expected *= shrink[:, None]
+        missed = changes - expected
         along, length = missed @ s, s @ s
         misfit = np.einsum("ij,ij->i", missed, missed)
         real = misfit > noise * noise

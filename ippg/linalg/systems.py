@@ -21,7 +21,7 @@ from ippg.linalg import saddle
 from ippg.linalg.conjugate import conjugate_gradients
 from ippg.linalg.curvature import Curvature
 from ippg.linalg.saddle import Saddle, Solve
-from ippg.prox._jacobians import Diagonal, Jacobian, LowRank, Product
+from ippg.prox._jacobians import FEW_VECTORS, Diagonal, Jacobian, LowRank, Product
 
 # The most entries that a dense block of rows may have while P is applied to each of them.
 _MOST_PRODUCTS = 2e7
@@ -45,7 +45,7 @@ def factor(
     few_rows = rows.shape[0] * n <= _MOST_PRODUCTS and rows.shape[0] <= 2000
     if isinstance(jacobian, Diagonal) or (
         isinstance(jacobian, LowRank)
-        and not (sparse.issparse(jacobian.vectors) and curvature.matrix is None and few_rows)
+        and not (len(jacobian.weights) > FEW_VECTORS and curvature.matrix is None and few_rows)
     ):
         return _on_free_entries(curvature, g, rows, delta, scale)
     if curvature.matrix is None and few_rows:

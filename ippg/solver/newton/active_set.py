@@ -26,6 +26,7 @@ class ActiveSetSolver:
         unit = sizes / model.slope
         self.gradient = model.gradient * unit
         self.hessian = model.curvature.matrix * unit * sizes[:, None]
+        self.hessian.ravel()[:: self.n + 1] += model.curvature.diagonal * unit * sizes
         jacobian = model.jacobian * sizes
         lengths = np.sqrt(np.einsum("ij,ij->i", jacobian, jacobian))
         lengths[lengths == 0] = 1.0

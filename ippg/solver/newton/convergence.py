@@ -26,7 +26,7 @@ class Residuals:
         history.peak = np.maximum(history.peak, terms)
         scale = np.maximum(terms + history.response, np.minimum(history.peak, 1 / sizes))
         scale = np.minimum(scale, X("ABS", 10) * max(1.0, slopes.max()))
-        scale += 1e-6 * (scale * sizes).max() / sizes + 1e-300
+        scale += 1e-3 * (scale * sizes).max() / sizes + 1e-300
         noise = 10 * EPS * (pushes + slopes + history.response)
         if point.gradient_error is not None:
             noise += point.gradient_error

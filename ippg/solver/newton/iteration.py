@@ -63,9 +63,10 @@ class Iteration:
             sizes = np.maximum(np.abs(point.x), self.units if X("LIVE", 0) else self.floor)
             rows.look_at(point, sizes)
             curvature = self.hessians.at(point, rows.spread(self.y), rows.all_kept, sizes)
-            noise = 1e-10 if problem.differenced else 1e-12
+            noise = X('DN',1e-11) if problem.differenced else X('EN',1e-16)
             planner = Planner(point, curvature, rows, self.term, sizes, self.last, self.cap, noise)
             planner.g_curvature = self.g_curvature
+            planner.ceiling = X('CEIL',1) * self.hessians.theta if self.hessians.count else np.inf
             plan = self.search.first_plan(planner, self.inside)
             y = self.y if plan is None else plan.step.y
             normal, y_box, known = self._normal(plan)
@@ -113,7 +114,7 @@ class Iteration:
             if near and residuals.beyond_noise <= 1e-5 and residuals.dual <= 1e-4 and convergence.dual_tol >= EPS:
                 return endings.solved(state, ", as closely as rounding or differences can show")
             infeasible = residuals.infeasibility > max(convergence.primal_tol, 1e-9) or not self.inside
-            if infeasible and rows.violation and planner.cap < 1e10 * planner.slope and not stuck:
+            if infeasible and rows.violation and planner.cap < 1e10 * (planner.pull or 1) and self.cap <= planner.cap and not stuck:
                 self.cap = 1e3 * planner.cap
                 continue
             if infeasible and rows.relax(rows.kept):

@@ -54,31 +54,47 @@ class Planner:
         self.slope = max(self.pull, 1e-3 * stiffest) or 1.0
         self.least_damping = 1e-9 * self.pull + 1e-15 * stiffest or 1.0
         self.cap = max(cap, X("CAP", 1e3) * self.slope)
+        self.cap = min(self.cap, 1e12 * (self.pull or self.slope))
         self.g_curvature = 0.0
 
-    def plan(self, damping: float, reach: float = 1.0, exact_rows: bool = False) -> Plan | None:
+        self.stiffening: Array | None = None  # per row
+        self.convex = curvature.plus(self.least_damping / sizes**2)
+        self.face = last
+
+    def first(self) -> Plan | None:
+        if not self.curvature.is_dense:
+            return self.plan(0.0)
+        face = self.last
+        self._convexify(face)
+        plan = self.plan(0.0)
+        if plan is None or self.stiffening is None or not X("RESOLVE", 1):
+            return plan
+        # Stiffening holds a step back from leaving the face, so drop it where the step left.
+        step = plan.step
+        y = face.y * ((step.y * face.y > 0) | ~self.rows.inequality)
+        normal = face.normal * (step.w == face.w)
+        if np.count_nonzero(y) + np.count_nonzero(normal) == np.count_nonzero(face.y) + np.count_nonzero(face.normal):
+            return plan
+        self._convexify(Step(face.w, face.d, y, normal, face.y_box))
+        return self.plan(0.0)
+
+    def plan(self, damping: float, reach: float = 1.0) -> Plan | None:
         rows, point = self.rows, self.point
-        damping = max(damping, self.least_damping)
         margin = 4 * rows.rounding * rows.inequality
-        aim = rows.c - (1 - reach) * rows.excess
+        aim = rows.c if reach == 1 else rows.c - (1 - reach) * rows.excess
         lower, upper = rows.lb - aim + margin, rows.ub - aim - margin
-        curvature, gradient = self.curvature.plus(damping / self.sizes**2), point.gradient
-        held = None
-        if curvature.is_dense:
-            curvature, gradient, held = self._convex(curvature, lower, upper, self.last)
-        for _ in range(2):
-            model = Model(point.x, gradient, curvature, rows.jacobian, self.sizes, self.slope, self.row_noise)
-            solved = self._solve(model, lower, upper, reach)
-            if solved is None:
-                return None
-            step, solver, softness = solved
-            # Stiffening holds a step back from leaving the face, so drop it where the step left.
-            if held is None or _ or not X("RESOLVE", 1):
-                break
-            still = Step(step.w, step.d, np.where(step.y * self.last.y > 0, step.y, 0), np.where(step.normal * self.last.normal > 0, step.normal, 0))
-            if np.count_nonzero(still.y) + np.count_nonzero(still.normal) == np.count_nonzero(self.last.y) + np.count_nonzero(self.last.normal):
-                break
-            curvature, gradient, held = self._convex(self.curvature.plus(damping / self.sizes**2), lower, upper, still)
+        curvature, gradient = self.convex, point.gradient
+        if damping:
+            curvature = curvature.plus(damping / self.sizes**2)
+        if self.stiffening is not None:
+            # Centred on the rows' targets, the stiffening leaves their multipliers alone too.
+            gradient = gradient + rows.jacobian.T @ (self.stiffening * (reach * rows.excess))
+        slope = max(self.slope, damping)
+        model = Model(point.x, gradient, curvature, rows.jacobian, self.sizes, slope, self.row_noise)
+        solved = self._solve(model, lower, upper, reach)
+        if solved is None:
+            return None
+        step, solver, softness = solved
         length = float(np.abs(step.d / self.sizes).max())
         return Plan(step, length, damping, reach, solver, curvature, lower, upper, softness)
 
@@ -109,47 +125,55 @@ class Planner:
         step = solver.solve(lower, upper, softness, None)
         return None if step is None else (step, solver, softness)
 
-    def _convex(
-        self, curvature: Curvature, lower: Array, upper: Array, face: Step
-    ) -> tuple[Curvature, Array, Array | None]:
-        sizes, rows, gradient, n = self.sizes, self.rows, self.point.gradient, self.sizes.size
-        matrix = curvature.matrix.copy()
-        matrix.flat[:: n + 1] += curvature.diagonal + self.g_curvature
-        if is_definite(matrix):
-            return Curvature(np.full(n, -self.g_curvature), matrix), gradient, None
-        active = ((face.y != 0) | ~rows.inequality).nonzero()[0]
-        normals = dense(rows.jacobian[active]) * sizes
-        lengths = np.sqrt(np.einsum("ij,ij->i", normals, normals)) + 1e-300
-        normals /= lengths[:, None]
-        targets = np.where(face.y > 0, upper, lower)[active] / lengths
-        held = self.term.held(face)
-        all_normals = np.concatenate((normals, np.eye(n)[held]))
+    def _convexify(self, face: Step) -> None:
+        sizes, rows, n = self.sizes, self.rows, self.sizes.size
         squares = sizes * sizes[:, None]
-        matrix, weight = convexify(matrix * squares, all_normals, self.least_damping)
-        # Centred on the rows' targets, the added term leaves their multipliers alone too.
-        if X("CENTRE", 1):
-            gradient = gradient - weight * (targets @ normals) / sizes
-        return Curvature(np.full(n, -self.g_curvature), matrix / squares), gradient, active if weight else None
+        matrix = self.curvature.matrix * squares
+        shift = self.g_curvature * sizes * sizes
+        matrix.ravel()[:: n + 1] += self.curvature.diagonal * sizes * sizes + shift + self.least_damping
+        self.stiffening = None
+        if not is_definite(matrix):
+            active = ((face.y != 0) | ~rows.inequality).nonzero()[0]
+            normals = dense(rows.jacobian[active]) * sizes
+            squared = np.einsum("ij,ij->i", normals, normals) + 1e-300
+            normals = np.concatenate((normals / np.sqrt(squared)[:, None], np.eye(n)[self.term.held(face)]))
+            matrix, weight = convexify(matrix, normals, self.least_damping, self.ceiling)
+            if weight:
+                self.stiffening = np.zeros(rows.m)
+                self.stiffening[active] = weight / squared
+        self.convex = Curvature(np.full(n, -self.g_curvature), matrix / squares)
 
     def shorter(self, plan: Plan, length: float) -> Plan | None:
         """A plan of about the given length: more damped, and asking less of the rows."""
-        rows = self.rows
-        needed = float(np.max(np.abs(rows.excess) / (rows.scale + 1e-300), initial=0.0))
-        damping, reach = plan.damping, min(plan.reach, max(length / (needed + 1e-300), plan.reach * length / plan.length))
+        rows, reach = self.rows, plan.reach
+        if plan.softness is None and rows.violation:
+            needed = float((np.abs(rows.excess) / (rows.scale + 1e-300)).max())
+            reach = min(reach, max(length / needed, reach * length / plan.length))
+        short: Plan | None = None
         for _ in range(8):
-            p = plan.step.d / self.sizes
-            share = length / plan.length
-            bend = abs(plan.step.d @ self.curvature.times(plan.step.d)) / (p @ p) + plan.damping
-            # A step that ends at a vertex pushes harder than its curvature shows.
-            push = -(self.point.gradient @ plan.step.d) / (p @ p) if plan.step.y.any() or plan.step.normal.any() else 0.0
-            damping = max(2 * damping, damping + bend * (1 / share - 1), X("PUSH", 0.5) * push / share)
+            if short is None:
+                step, share = plan.step, length / plan.length
+                square = float(np.square(step.d / self.sizes).sum())
+                bend = abs(step.d @ plan.curvature.times(step.d)) / square
+                # A step that ends at a vertex pushes harder than its curvature shows.
+                push = -(self.point.gradient @ step.d) / square
+                damping = max(2 * plan.damping, plan.damping + bend * (1 / share - 1), X("PUSH", 0.5) * push / share)
+            else:
+                share = (1 / length - 1 / plan.length) / (1 / short.length - 1 / plan.length)
+                damping = plan.damping + share * (short.damping - plan.damping)
             new = self.plan(damping, reach)
+            for _ in range(6):
+                if new is None:
+                    damping = 10 * damping + self.least_damping
+                    new = self.plan(damping, reach)
             if new is None:
-                damping *= 10
-                continue
+                break
             if new.length <= 1.5 * length:
-                return new
-            if new.length > plan.length * share**0.5:
+                if new.length >= X("UNDER", 0.3) * length or short is not None or not new.length:
+                    return new
+                short = new
+                continue
+            if new.length > (plan.length * length) ** 0.5 and new.softness is None and short is None:
                 reach *= length / new.length
             plan = new
-        return plan if plan.length <= 1.5 * length or new is not None else None
+        return short

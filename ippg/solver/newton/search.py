@@ -37,8 +37,8 @@ class Search:
         self.undefined = False
 
     def first_plan(self, planner: Planner, inside: bool) -> Plan | None:
-        damping = self.damping
-        plan = planner.plan(damping)
+        damping = 0.0
+        plan = planner.first()
         for _ in range(12):
             if plan is not None:
                 break
@@ -113,7 +113,7 @@ class Search:
         else:
             self.radius = max(self.radius, X("GROW", 4) * plan.length)
         self.radius = min(max(self.radius, 1e-6), X("RMAX", 100))
-        self.damping = plan.damping * X("KEEP", 0) if plan.damping > planner.least_damping else 0.0
+        self.damping = plan.damping * 0 if 0 else 0.0
 
     def _corrected(
         self, planner: Planner, plan: Plan, penalty: float, left: float, predicted: float
@@ -151,6 +151,7 @@ class Search:
             # Aim kept rows inside by what the next round of corrections would change.
             rate = size / before if count else 4 * size / plan.length
             margin = surprise * rows.kept * (min(2 * rate, X("MARG", 0.3)) if size > 1e-14 else 2.0**count)
+            margin += 2 * np.maximum(np.abs(excess) - surprise, 0) * rows.kept
             margin = np.minimum(margin, (rows.ub - rows.lb) / 4)
             lower, upper = plan.lower - error + margin, plan.upper - error - margin
             new = plan.solver.solve(lower, upper, plan.softness, None)

@@ -124,7 +124,7 @@ class SemismoothSolver:
                     break
             active = side.nonzero()[0]
             normals = rows if active.size == side.size else rows[active]
-            regular = model.row_noise * delta[active]
+            regular = max(model.row_noise, 1e-13) * delta[active]
             soft = limits.softness[active] if np.ndim(limits.softness) else 0.0
             g = Linearized(jacobian, gamma, envelope=False)
             solve = self._factor(g, active, normals, regular + soft)
@@ -152,7 +152,7 @@ class SemismoothSolver:
         model, rows, gamma = self.model, self.rows, smoothing * self.gamma
         equal = limits.lower == limits.upper
         # An equality has no kink to smooth.
-        delta = self.delta * np.where(equal, max(1e-6 * smoothing, model.row_noise), smoothing)
+        delta = self.delta * np.where(equal, max(1e-6 * smoothing, model.row_noise, 1e-13), smoothing)
         give = delta + limits.softness
         d = guess.d
         z, shifted = model.x + d + gamma * guess.v, rows @ d + delta * guess.y
