@@ -64,14 +64,21 @@ class LimitedBFGS:
         self.memory, self.metric, self.theta = memory, metric, theta
         self.ring = np.empty((2 * memory, metric.size))  # rows: metric * s, y, metric * s, y, ...
         self.products = np.zeros((2 * memory, 2 * memory))
-        self.count = 0
+        self.count, self.gain = 0, 1.0
+        self.inverse_metric = np.where(metric > 0, 1 / metric, 0.0)
         self.correction: Correction | None = None
 
     def curvature(self) -> Curvature:
-        return Curvature(self.theta * self.metric, None, self.correction)
+        correction, gain = self.correction, self.gain
+        if correction is not None and gain != 1:
+            correction = Correction(correction.factor, correction.core / gain, correction.inverse * gain)
+        return Curvature(gain * self.theta * self.metric, None, correction)
+
+    def rescale(self, factor: float) -> None:
+        self.gain *= factor
 
     def update(self, step: Array, change: Array) -> None:
-        predicted = self.curvature().times(step)
+        change, predicted = change / self.gain, self.curvature().times(step) / self.gain
         expected, found = step @ predicted, step @ change
         if not 0 < expected < np.inf:
             return
@@ -79,13 +86,16 @@ class LimitedBFGS:
         moved = step != 0
         if found > 0:
             seen = change * moved
-            low, high = found / (step @ (self.metric * step)), seen @ (seen / self.metric) / found
+            low, high = found / (step @ (self.metric * step)), seen @ (seen * self.inverse_metric) / found
             if high < 1e4 * low:
                 least = 1e-3 * least
                 t = X("TH", 0.5)
                 self.theta = max(low ** (1 - t) * high**t, 1e-3 * self.theta)
         else:
             self.theta *= 0.25
+        if not self.count and found > 0 and high < (1 + 1e-10) * low and not (change * ~moved).any():
+            self.theta = low
+            return
         if found < least:
             share = (expected - least) / (expected - found)
             change, found = share * change + (1 - share) * predicted, least

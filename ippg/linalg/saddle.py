@@ -15,9 +15,9 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
-from scipy.sparse.linalg import splu
 
 from ippg.arrays import Array, Matrix
+from ippg.linalg.sparse_lu import sparse_lu
 
 Solve: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
 
@@ -197,8 +197,5 @@ def _sparse_lu(system: Saddle) -> Callable[[Array], Array]:
     units = np.sqrt(np.concatenate((inverse, 1 / (lengths + (lengths == 0)))))
     at = np.concatenate(i), np.concatenate(j)
     entries = np.concatenate(values) * units[at[0]] * units[at[1]]
-    try:
-        factors = splu(sparse.csc_matrix((entries, at), shape=(n + m, n + m)))
-    except RuntimeError:
-        return lambda rhs: np.full_like(rhs, np.nan)
-    return lambda rhs: factors.solve((rhs * units).T).T * units
+    solve = sparse_lu(entries, *at, n + m)
+    return lambda rhs: solve((rhs * units).T).T * units

@@ -65,6 +65,17 @@ def factor(
     return conjugate_gradients(start, curvature.plus(-near.diagonal).times)
 
 
+def factor_smooth(curvature: Curvature, rows: Matrix, delta: Array, scale: Array) -> Solve:
+    """The system without g."""
+    if curvature.is_operator:
+        near = factor_smooth(Curvature(scale), rows, delta, scale)
+        return conjugate_gradients(near, curvature.plus(-scale).times)
+    border, core = None, None
+    if curvature.correction is not None:
+        border, core = curvature.correction.factor, -curvature.correction.core
+    return saddle.factor(Saddle(curvature.diagonal, curvature.matrix, rows, delta, border, core, scale))
+
+
 def _stack(curvature: Curvature, rows: Matrix, delta: Array) -> tuple[Array, Array, int]:
     rows = saddle.dense(rows)
     if curvature.correction is None:
@@ -171,6 +182,5 @@ def _matrix_free(
     if isinstance(g.jacobian, Diagonal | LowRank) or not g.envelope:
         start = factor(near, g, rows, delta, scale)
         return None if start is None else conjugate_gradients(start, remainder)
-    smooth = Linearized(Diagonal(np.ones(scale.size)), g.gamma, envelope=True)
-    start = _on_free_entries(near, smooth, rows, delta, scale)
+    start = factor_smooth(near, rows, delta, scale)
     return conjugate_gradients(start, lambda d: remainder(d) + (d - g.jacobian.apply(d)) / g.gamma)

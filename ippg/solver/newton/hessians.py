@@ -23,7 +23,8 @@ class Hessians:
         self.learnt_rows = (~problem.exact_rows).nonzero()[0]
         self.count = self.learnt_rows.size + (not problem.exact_objective)
         self.any_exact = problem.exact_objective or (problem.exact_rows & ~problem.linear).any()
-        self.metric = 1 / sizes**2
+        self.own = np.arange(n) < n - problem.n_auxiliary
+        self.metric = self.own / sizes**2
         self.small = memory is None and n <= 100 and self.count * n * n <= 2e6
         if problem.term is not None and X("GBFGS", 1) and not self.any_exact:
             self.small = False
@@ -33,10 +34,11 @@ class Hessians:
         self.pairs: LimitedBFGS | None = None
         if self.count and self.small:
             self.parts = PartitionedSR1(self.count, sizes)
-            self.unexplored = np.eye(n)
+            self.unexplored = np.diag(self.own * 1.0)
         elif self.count:
             self.pairs = LimitedBFGS(memory or (int(X("MEM", 20)) if n <= 1e5 else 8), self.metric, theta)
         self.shift = 0.0
+        self.weights = np.zeros(self.learnt_rows.size)
         self.bent = False
 
     def at(self, point: Point, y: Array, kept: Array, sizes: Array) -> Curvature:
@@ -62,15 +64,20 @@ class Hessians:
         return curvature
 
     def learn(self, old: Point, new: Point, y: Array, g_curvature: float) -> None:
-        step, problem = new.x - old.x, self.problem
+        step, problem = (new.x - old.x) * self.own, self.problem
         if not self.count or not step.any():
             return
         changes = new.jacobian[self.learnt_rows] - old.jacobian[self.learnt_rows]
         weights = y[self.learnt_rows]
         if self.pairs is not None:
-            change = changes.T @ weights
-            if not problem.exact_objective:
-                change += new.gradient - old.gradient
+            change = weights @ changes
+            own = 0.0 if problem.exact_objective else new.gradient - old.gradient
+            change += own
+            if weights.size and X("REW", 1):
+                before = np.linalg.norm(self.weights @ changes + own)
+                if before > 0 and self.pairs.count:
+                    self.pairs.rescale(min(max(np.linalg.norm(change) / before, 0.1), 10))
+                self.weights = weights
             self.bent = self.bent or step @ change < 0
             self.shift = g_curvature if self.bent else 0.0
             self.pairs.update(step, change + self.shift * step)

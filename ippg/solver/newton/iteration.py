@@ -15,8 +15,8 @@ from ippg.problem.sizes import start_and_sizes
 from ippg.solver import endings
 from ippg.solver.newton.convergence import Convergence, Residuals
 from ippg.solver.newton.hessians import Hessians
-from ippg.solver.newton.model import Step
-from ippg.solver.newton.nonsmooth import Nonsmooth
+from ippg.solver.models.model import Step
+from ippg.solver.models.nonsmooth import Nonsmooth
 from ippg.solver.newton.planner import Plan, Planner
 from ippg.solver.newton.rows import Rows
 from ippg.solver.newton.search import Search, is_finite
@@ -111,6 +111,12 @@ class Iteration:
             idle, least = 0, np.inf
             if self._sharpen(sizes):
                 continue
+            if near and (fit := planner.projection()) is not None:
+                fit.length = 0.0
+                normal, y_box, known = self._normal(fit)
+                other = Residuals(planner, fit.step.y, normal if y_box is None else normal + y_box, convergence)
+                if other.dual < residuals.dual and other.primal <= 1e-9:
+                    residuals, state = other, self._state(fit.step.y, normal, y_box, True)
             if near and residuals.beyond_noise <= 1e-5 and residuals.dual <= 1e-4 and convergence.dual_tol >= EPS:
                 return endings.solved(state, ", as closely as rounding or differences can show")
             infeasible = residuals.infeasibility > max(convergence.primal_tol, 1e-9) or not self.inside

@@ -12,11 +12,11 @@ from ippg.linalg.curvature import Curvature
 from ippg.linalg.quasi_newton import X
 from ippg.linalg.saddle import dense
 from ippg.problem.point import Point
-from ippg.solver.newton.active_set import ActiveSetSolver
-from ippg.solver.newton.model import Model, ModelSolver, Step
-from ippg.solver.newton.nonsmooth import Nonsmooth
+from ippg.solver.models.active_set import ActiveSetSolver
+from ippg.solver.models.model import Model, ModelSolver, Step
+from ippg.solver.models.nonsmooth import Nonsmooth
 from ippg.solver.newton.rows import Rows
-from ippg.solver.newton.semismooth import STATS, SemismoothSolver
+from ippg.solver.models.general import GeneralSolver
 
 
 @dataclass(slots=True)
@@ -53,13 +53,14 @@ class Planner:
         self.pull = max(float(np.abs(point.gradient * sizes).max()), term.slope)
         self.slope = max(self.pull, 1e-3 * stiffest) or 1.0
         self.least_damping = 1e-9 * self.pull + 1e-15 * stiffest or 1.0
-        self.cap = max(cap, X("CAP", 1e3) * self.slope)
+        total = float(np.abs(point.gradient) @ sizes) + term.slope * sizes.size
+        self.cap = max(cap, X("CAP", 1e3) * max(self.slope, total * rows.m**0.5 / 10))
         self.cap = min(self.cap, 1e12 * (self.pull or self.slope))
         self.g_curvature = 0.0
 
         self.stiffening: Array | None = None  # per row
         self.convex = curvature.plus(self.least_damping / sizes**2)
-        self.face = last
+        self.soft = False
 
     def first(self) -> Plan | None:
         if not self.curvature.is_dense:
@@ -79,51 +80,56 @@ class Planner:
         return self.plan(0.0)
 
     def plan(self, damping: float, reach: float = 1.0) -> Plan | None:
-        rows, point = self.rows, self.point
+        """Meet the linearised rows if that takes multipliers under the cap, else soften them."""
+        rows = self.rows
         margin = 4 * rows.rounding * rows.inequality
         aim = rows.c if reach == 1 else rows.c - (1 - reach) * rows.excess
         lower, upper = rows.lb - aim + margin, rows.ub - aim - margin
+        if not self.soft:
+            cap = ~rows.kept / (rows.weights * self.cap) if rows.violation else None
+            plan = self._solve(damping, reach, lower, upper, None, cap)
+            if plan is not None or not rows.violation:
+                return plan
+            self.soft = True
+            if self.stiffening is not None:
+                self._convexify(self.last)
+        softness = ~rows.kept * (reach * rows.violation / self.cap) / rows.weights**2
+        return self._solve(damping, reach, lower, upper, softness, None)
+
+    def projection(self) -> Plan | None:
+        """The multipliers that fit the gradient best, with nearly active rows taken as active."""
+        rows, near = self.rows, 1e-9 * self.rows.scale
+        lower, upper = rows.lb - rows.c, rows.ub - rows.c
+        lower, upper = np.where(lower > -near, 0.0, lower), np.where(upper < near, 0.0, upper)
+        self.convex, self.stiffening = Curvature(np.zeros(self.sizes.size)), None
+        if self.curvature.is_dense:
+            self.convex = self.convex._replace(matrix=np.zeros_like(self.curvature.matrix))
+        return self._solve(max(self.pull, self.least_damping), 1.0, lower, upper, None, None)
+
+    def _solve(
+        self, damping: float, reach: float, lower: Array, upper: Array, softness: Array | None, cap: Array | None
+    ) -> Plan | None:
+        term, rows, point = self.term, self.rows, self.point
         curvature, gradient = self.convex, point.gradient
         if damping:
             curvature = curvature.plus(damping / self.sizes**2)
-        if self.stiffening is not None:
+        if self.stiffening is not None and softness is None:
             # Centred on the rows' targets, the stiffening leaves their multipliers alone too.
             gradient = gradient + rows.jacobian.T @ (self.stiffening * (reach * rows.excess))
         slope = max(self.slope, damping)
         model = Model(point.x, gradient, curvature, rows.jacobian, self.sizes, slope, self.row_noise)
-        solved = self._solve(model, lower, upper, reach)
-        if solved is None:
+        step = None
+        small = term.term is None and curvature.is_dense and rows.m + point.x.size <= 300 and not X("NOAS", 0)
+        if small:
+            solver = ActiveSetSolver(model, term.lb, term.ub, self.last)
+            step = solver.solve(lower, upper, softness, cap)
+        if step is None and (not small or cap is None):
+            solver = GeneralSolver(model, term, self.last)
+            step = solver.solve(lower, upper, softness, cap)
+        if step is None:
             return None
-        step, solver, softness = solved
         length = float(np.abs(step.d / self.sizes).max())
         return Plan(step, length, damping, reach, solver, curvature, lower, upper, softness)
-
-    def _solve(
-        self, model: Model, lower: Array, upper: Array, reach: float
-    ) -> tuple[Step, ModelSolver, Array | None] | None:
-        term, rows = self.term, self.rows
-        if term.term is None and model.curvature.is_dense and rows.m + model.x.size <= 300 and not X("NOAS", 0):
-            solver = ActiveSetSolver(model, term.lb, term.ub, self.last)
-            solved = self._solve_with(solver, lower, upper, reach)
-            if solved is not None:
-                return solved
-            STATS["asfail"] = STATS.get("asfail", 0) + 1
-        return self._solve_with(SemismoothSolver(model, term, self.last), lower, upper, reach)
-
-    def _solve_with(
-        self, solver: ModelSolver, lower: Array, upper: Array, reach: float
-    ) -> tuple[Step, ModelSolver, Array | None] | None:
-        """Meet the linearised rows if that takes multipliers under the cap, else soften them."""
-        rows = self.rows
-        if rows.violation == 0:
-            step = solver.solve(lower, upper, None, None)
-            return None if step is None else (step, solver, None)
-        step = solver.solve(lower, upper, None, ~rows.kept / (rows.weights * self.cap))
-        if step is not None:
-            return step, solver, None
-        softness = ~rows.kept * (reach * rows.violation / self.cap) / rows.weights**2
-        step = solver.solve(lower, upper, softness, None)
-        return None if step is None else (step, solver, softness)
 
     def _convexify(self, face: Step) -> None:
         sizes, rows, n = self.sizes, self.rows, self.sizes.size
@@ -133,7 +139,7 @@ class Planner:
         matrix.ravel()[:: n + 1] += self.curvature.diagonal * sizes * sizes + shift + self.least_damping
         self.stiffening = None
         if not is_definite(matrix):
-            active = ((face.y != 0) | ~rows.inequality).nonzero()[0]
+            active = (((face.y != 0) | ~rows.inequality) & (rows.kept | (not self.soft))).nonzero()[0]
             normals = dense(rows.jacobian[active]) * sizes
             squared = np.einsum("ij,ij->i", normals, normals) + 1e-300
             normals = np.concatenate((normals / np.sqrt(squared)[:, None], np.eye(n)[self.term.held(face)]))

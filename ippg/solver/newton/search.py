@@ -11,7 +11,7 @@ from ippg.arrays import EPS, Array
 from ippg.linalg.quasi_newton import X
 from ippg.problem.point import Point
 from ippg.problem.problem import Problem
-from ippg.solver.newton.model import Step
+from ippg.solver.models.model import Step
 from ippg.solver.newton.planner import Plan, Planner
 
 TRACE = int(os.environ.get("TRACE", 0))
@@ -62,8 +62,10 @@ class Search:
             left = rows.norm(rows.beyond(rows.c + row_move)) if rows.any_soft else 0.0
             penalty = self._penalty(planner, plan)
             slope = float(point.gradient @ d) + term.change(g, planner.last, step)
-            descent = penalty * (rows.violation - left) - slope
             bend = float(d @ planner.curvature.times(d)) / 2
+            descent = penalty * (rows.violation - left) - slope
+            if bend < 0 and term.term is not None:
+                descent, bend = descent - bend, 0.0
             predicted = descent - bend if descent > bend else descent / 2
             noise = 10 * (rounding + np.abs(step.y) @ rows.rounding + penalty * rows.norm(rows.rounding))
             if plan.length == 0 or (attempt and inside and plan.length < 1e-8 and predicted <= noise):
@@ -122,42 +124,48 @@ class Search:
         rows, step = planner.rows, plan.step
         if not self.problem.m:
             return step, rows.c, 0.0
-        best, least, known, before = None, np.inf, 0.0, np.inf
+        best, known, before = None, 0.0, np.inf
+        lower, upper = plan.lower, plan.upper
         for count in range(_MOST_CORRECTIONS + 1):
             every = self.problem.rows(step.w)
             c = every[rows.general]
-            if not np.isfinite(c).all():
-                self.undefined = True
-                break
             error = c - rows.c - rows.jacobian @ step.d
             surprise = np.abs(error - known)
             excess = rows.beyond(c)
             matters = (step.y != 0) | (excess != 0)
-            size = float((surprise * rows.weights).max(where=matters, initial=0.0))
-            if rows.holds(c):
+            size = float((surprise * rows.weights * matters).max(initial=0.0))
+            if not size < np.inf:
+                self.undefined = True
+                break
+            holds = rows.holds(c)
+            if holds:
                 violation = rows.norm(excess)
-                loss = penalty * (violation - left) - step.y @ error + plan.step.y @ (known if count else error * 0)
-                cost = penalty * violation + planner.point.gradient @ (step.d - plan.step.d)
-                if cost < least or size < 0.5 * before:
-                    best, least = (step, every, violation), cost
+                if best is None or violation <= best[2]:
+                    best = step, every, violation
                 loss = penalty * (violation - left) + np.abs(step.y) @ (surprise * rows.kept)
                 exact = (surprise <= 20 * rows.rounding).all(where=matters)
                 if exact or (count >= SOCMIN + (plan.length < 1e-3) and loss <= X("LOSS", 0.1) * predicted):
                     break
-            elif size <= 1e-14:
-                before = np.inf
-            if not size < X("CONTR", 0.7) * before or count == _MOST_CORRECTIONS:
-                break
-            # Aim kept rows inside by what the next round of corrections would change.
             rate = size / before if count else 4 * size / plan.length
-            margin = surprise * rows.kept * (min(2 * rate, X("MARG", 0.3)) if size > 1e-14 else 2.0**count)
-            margin += 2 * np.maximum(np.abs(excess) - surprise, 0) * rows.kept
-            margin = np.minimum(margin, (rows.ub - rows.lb) / 4)
-            lower, upper = plan.lower - error + margin, plan.upper - error - margin
+            if TRACE > 1: print("      soc", count, size, holds, rate)
+            if count == _MOST_CORRECTIONS or (best is not None and count and not rate < X("CONTR", 0.7)):
+                break
+            if holds or (size > 1e-14 and (not count or (rate < X("SLOWR", 0.3) and count < _MOST_CORRECTIONS - 2))):
+                # Aim kept rows inside by what the next round of corrections would change.
+                margin = surprise * rows.kept * min(2 * rate, X("MARG", 0.3))
+                lower, upper, known = plan.lower - error, plan.upper - error, error
+            elif count and rate > 2 and size > 1e-14:
+                break
+            else:
+                # Rows that are nearly parallel make corrections overshoot; an even push cannot.
+                worst = (np.abs(excess) * rows.weights).max(where=rows.kept, initial=0.0)
+                margin = (X("PUSHK", 1.5) * worst / rows.weights + 2.0**count * rows.rounding) * (rows.kept & (matters | (c <= rows.lb) | (c >= rows.ub)))
+            margin = np.minimum(margin, (upper - lower) / 4)
+            lower, upper = lower + margin, upper - margin
             new = plan.solver.solve(lower, upper, plan.softness, None)
             if new is None or np.abs((new.d - plan.step.d) / planner.sizes).max() > X("FAR", 1) * plan.length + 1e-13:
                 break
-            step, known, before = new, error, size
+            step, before = new, size + 1e-300
         return best
 
 

@@ -12,7 +12,7 @@ from scipy.linalg import lapack
 from scipy.optimize import nnls
 
 from ippg.arrays import Array
-from ippg.solver.newton.model import Model, Step
+from ippg.solver.models.model import Model, Step
 
 _ROUNDING = 1e-13
 

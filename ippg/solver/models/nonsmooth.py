@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 from scipy import sparse
 
@@ -9,7 +11,8 @@ from ippg.arrays import EPS, Array, Matrix
 from ippg.arrays import Step as StepSize
 from ippg.prox import Box
 from ippg.prox._base import Operator
-from ippg.solver.newton.model import Step
+from ippg.prox._kinks import Kinks, kinks_of
+from ippg.solver.models.model import Step
 
 
 class Nonsmooth:
@@ -38,6 +41,18 @@ class Nonsmooth:
         if self._operator is None:
             self._operator = Box(self.lb, self.ub)
         return self._operator
+
+    @cached_property
+    def kinks(self) -> Kinks | None:
+        kinks = kinks_of(self.term, self.lb.size)
+        if kinks is None or self.box_rows.size:
+            return None
+        return kinks._replace(lb=np.maximum(kinks.lb, self.lb), ub=np.minimum(kinks.ub, self.ub))
+
+    @property
+    def noise(self) -> float:
+        """The relative error of the prox."""
+        return 4 * EPS
 
     @property
     def separable(self) -> bool:

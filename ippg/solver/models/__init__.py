@@ -1,0 +1,1 @@
+"""Solvers for the model that the default method builds from one gradient."""

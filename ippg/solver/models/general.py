@@ -1,0 +1,77 @@
+"""Solve a model with any g and any linear algebra.
+
+Newton's method goes first. If it cycles, a slower method that cannot improves the guess until
+Newton's takes over: an interior point method where g allows, else an augmented Lagrangian.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ippg.arrays import Array
+from ippg.linalg.quasi_newton import X
+from ippg.solver.models import interior, lagrangian
+from ippg.solver.models.model import Model, Step
+from ippg.solver.models.nonsmooth import Nonsmooth
+from ippg.solver.models.semismooth import Iterate, Semismooth
+from ippg.solver.models.subproblem import STATS, Guess, Limits, Subproblem
+
+
+class GeneralSolver:
+    def __init__(self, model: Model, term: Nonsmooth, last: Step) -> None:
+        self.sub = Subproblem(model, term)
+        self.newton = Semismooth(self.sub)
+        y, zeros = last.y, np.zeros(model.x.size)
+        if term.box_rows.size:
+            y = np.concatenate((y, (zeros if last.y_box is None else last.y_box)[term.box_rows]))
+        self.start = self.newton.at(Guess(zeros, y, last.normal), self.sub.gamma)
+        self.solved = False
+
+    def solve(
+        self, lower: Array, upper: Array, softness: Array | None, cap: Array | None
+    ) -> Step | None:
+        term, x, m = self.sub.term, self.sub.model.x, lower.size
+        box = term.box_rows
+        limits = Limits(lower, upper, np.zeros(m) if softness is None else softness)
+        if box.size:
+            extra = (term.lb - x)[box], (term.ub - x)[box], np.zeros(box.size)
+            limits = Limits(*map(np.concatenate, zip(limits, extra, strict=True)))
+        STATS["solves"] += 1
+
+        def within_cap(y: Array) -> bool:
+            return cap is None or bool(np.linalg.norm(cap * y[:m]) <= 1)
+
+        best, error = self.newton.run(self.start, limits, int(X("PAT", 2)), resume=self.solved)
+        if not error <= 1:
+            kinks = term.kinks
+            guesses = (
+                lagrangian.improvements(self.sub, limits, self.start.guess)
+                if kinks is None or X("NOIPM", 0)
+                else interior.improvements(self.sub, limits, kinks)
+            )
+            inexact: Iterate | None = None
+            for guess, share in guesses:
+                if not within_cap(guess.y):
+                    return None
+                # A prox with jumps may have no fixed point at the full step.
+                inexact = self.newton.at(guess, self.sub.gamma * (share if term.jumps else 1.0))
+                best, error = self.newton.run(inexact, limits, 1)
+                if error <= 1:
+                    break
+            else:
+                STATS["fail"] += 1
+                if inexact is None or not self._will_do(inexact, limits):
+                    return None
+                best = inexact
+        if not within_cap(best.guess.y):
+            return None
+        self.start, self.solved = best, error <= 1
+        return term.step_from(x, best.z, best.gamma, best.guess.y, m)
+
+    def _will_do(self, iterate: Iterate, limits: Limits) -> bool:
+        """Whether an unfinished solve is near enough for the search to judge its step."""
+        sub, (d, y, _) = self.sub, iterate.guess
+        step = iterate.w - sub.model.x
+        gap, miss = limits.excess(sub.rows @ step - limits.softness * y), step - d
+        error = miss.dot(sub.scale * miss) + gap.dot(gap / sub.delta)
+        return bool(error <= 1e-2 * step.dot(sub.scale * step))

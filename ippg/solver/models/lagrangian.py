@@ -1,0 +1,108 @@
+"""An augmented Lagrangian for a model with any g. Its line search cannot cycle."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+
+import numpy as np
+
+from ippg.arrays import Array
+from ippg.linalg.quasi_newton import X
+from ippg.linalg.systems import Linearized, factor
+from ippg.prox._jacobians import Diagonal, Jacobian
+from ippg.solver.models.subproblem import STATS, Guess, Limits, Subproblem
+
+TRACE = int(os.environ.get("TRACE", 0))
+_SMOOTHINGS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-8)
+
+
+def improvements(sub: Subproblem, limits: Limits, guess: Guess) -> Iterator[tuple[Guess, float]]:
+    """Ever better guesses, each with the share of the usual prox step that gave it."""
+    before, growing = np.inf, 0
+    for smoothing in _SMOOTHINGS:
+        envelope = Envelope(sub, limits, guess, smoothing)
+        if not envelope.minimize():
+            return
+        guess = Guess(envelope.d, envelope.y, envelope.v)
+        # Where the rows cannot be met, a stiffer penalty only multiplies the multipliers.
+        change = envelope.change()
+        growing = growing + 1 if change > 9 * before else 0
+        if growing == 3:
+            return
+        yield guess, smoothing
+        before = change
+
+
+class Envelope:
+    """The model with g and the rows replaced by Moreau envelopes centred on a guess."""
+
+    def __init__(self, sub: Subproblem, limits: Limits, centre: Guess, smoothing: float) -> None:
+        self.sub, self.limits, self.centre = sub, limits, centre
+        self.gamma, self.equal = smoothing * sub.gamma, limits.lower == limits.upper
+        # An equality has no kink to smooth.
+        self.delta = smoothing * sub.delta * np.where(self.equal, X("EQS", 1e-6), 1.0) + sub.regular
+        self.give = self.delta + limits.softness
+        self.d, self.pull = centre.d, sub.pull(centre.d)
+        self.z = sub.model.x + centre.d + self.gamma * centre.v
+        self.shifted = sub.rows @ centre.d + self.delta * centre.y
+        self._evaluate(self.z, self.shifted)
+
+    def change(self) -> float:
+        v, y = self.v - self.centre.v, self.y - self.centre.y
+        return float(v.dot(self.gamma * v) + y.dot(self.delta * y))
+
+    def minimize(self) -> bool:
+        """Newton's method, until its error is small beside the change of multipliers."""
+        for _ in range(50):
+            move, row_move, slope = self._direction(self.jacobian)
+            if not slope < 0 and isinstance(self.jacobian, Diagonal):
+                # A concave stretch of g may outweigh the model's curvature: leave it out.
+                move, row_move, slope = self._direction(Diagonal(np.minimum(self.jacobian.diagonal, 1)))
+            if not slope < 0:
+                return bool(slope <= 1e-10 * np.abs(self.pull).dot(np.abs(move)))
+            exact = self._line_search(move, row_move, slope)
+            if TRACE > 1:
+                print(f"      alm dec {-slope:.1e} change {self.change():.1e}")
+            if exact or -slope <= X("ALMT", 0.1) * self.change():
+                break
+        return True
+
+    def _evaluate(self, z: Array, shifted: Array) -> None:
+        STATS["ls"] += 1
+        w, self.jacobian = self.sub.term.operator._linearize(z, self.gamma)
+        self.v, self.y = (z - w) / self.gamma, self.limits.excess(shifted) / self.give
+
+    def _direction(self, jacobian: Jacobian) -> tuple[Array, Array, float]:
+        sub, centre = self.sub, self.centre
+        STATS["alm"] += 1
+        active = np.logical_or(self.y, self.equal).nonzero()[0]
+        normals, g = sub.active_rows(active), Linearized(jacobian, self.gamma, envelope=True)
+        solve = factor(sub.model.curvature, g, normals, self.give[active], sub.scale)
+        assert solve is not None
+        force = self.pull + self.v
+        move, _ = solve(
+            -(force + centre.y[active] @ normals), (self.give * (centre.y - self.y))[active]
+        )
+        row_move = sub.rows @ move
+        return move, row_move, force.dot(move) + self.y.dot(row_move)
+
+    def _line_search(self, move: Array, row_move: Array, first: float) -> bool:
+        """Move to near a zero of the slope along `move`. True if Newton's step was exact."""
+        bend = self.sub.model.curvature.times(move)
+        base, curve = self.pull.dot(move), move.dot(bend)
+        length, low, high = 1.0, 0.0, 1.0
+        for _ in range(20):
+            tried, z, shifted = length, self.z + length * move, self.shifted + length * row_move
+            self._evaluate(z, shifted)
+            slope = base + length * curve + self.v.dot(move) + self.y.dot(row_move)
+            if abs(slope) <= -0.1 * first or (slope < 0 and length == 1):
+                break
+            low, high = (length, high) if slope < 0 else (low, length)
+            rate = curve + move.dot((move - self.jacobian.apply(move)) / self.gamma)
+            rate += np.logical_or(self.y, self.equal).dot(row_move * row_move / self.give)
+            newton = length - slope / rate
+            length = newton if low < newton < high else (low + high) / 2
+        self.d, self.pull = self.d + tried * move, self.pull + tried * bend
+        self.z, self.shifted = z, shifted
+        return bool(tried == 1 and abs(slope) <= -1e-9 * first)

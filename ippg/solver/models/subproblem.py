@@ -1,0 +1,54 @@
+"""A model with any g, in the form that its iterative solvers share."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ippg.arrays import Array, Matrix
+from ippg.solver.models.model import Model
+from ippg.solver.models.nonsmooth import Nonsmooth
+
+STATS = {"newton": 0, "alm": 0, "ls": 0, "ipm": 0, "solves": 0, "fail": 0}
+
+
+class Guess(NamedTuple):
+    """A step, the rows' multipliers, and g's subgradient."""
+
+    d: Array
+    y: Array
+    v: Array
+
+
+class Limits(NamedTuple):
+    lower: Array
+    upper: Array
+    softness: Array
+
+    def excess(self, values: Array) -> Array:
+        return values - np.minimum(np.maximum(values, self.lower), self.upper)
+
+
+class Subproblem:
+    def __init__(self, model: Model, term: Nonsmooth) -> None:
+        self.model, self.term = model, term
+        self.rows: Matrix = term.with_box_rows(model.jacobian)
+        squares = model.sizes * model.sizes
+        #: The curvature per variable. The floor keeps a prox step from costing digits.
+        self.scale = np.maximum(model.curvature.stiffness(), 1e-2 * model.slope / squares)
+        self.energy = float(self.scale @ squares)
+        steps = 1 / self.scale
+        self.gamma = term.prox_step(steps)
+        lengths = (self.rows * self.rows) @ steps
+        #: How far each row moves under a unit multiplier.
+        self.delta = np.where(lengths > 0, lengths, 1 / model.slope)
+        #: The least give in a row, which lets dependent rows share their multipliers.
+        self.regular = max(model.row_noise, 1e-13) * self.delta
+
+    def pull(self, d: Array) -> Array:
+        """The gradient of the model's smooth part."""
+        return self.model.gradient + self.model.curvature.times(d)
+
+    def active_rows(self, active: Array) -> Matrix:
+        return self.rows if active.size == self.delta.size else self.rows[active]
