@@ -5,29 +5,31 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import lapack
 
-from ippg.arrays import Array
+from ippg.arrays import Array, largest
 
 # Weights tried on the active normals, relative to the Hessian's largest entry.
 _STIFFENINGS = (2.0, 100.0)
 
 
 def is_definite(matrix: Array) -> bool:
-    return bool(lapack.dpotrf(matrix, lower=1, clean=0)[1] == 0)
+    return bool(lapack.dpotrf(matrix, 1, 0)[1] == 0)
 
 
-def convexify(matrix: Array, normals: Array, floor: float, ceiling: float) -> tuple[Array, float]:
-    """A definite matrix, and the weight of normals.T @ normals in it.
+def convexify(matrix: Array, gram: Array, floor: float, ceiling: float) -> tuple[Array, float]:
+    """A definite matrix, and the weight of `gram` in it.
 
-    That term leaves the step alone while the `normals` (unit rows) stay active. Curvature that
-    is still negative lies along the active face, and is mirrored.
+    `gram` sums the outer products of the active unit normals, so adding it leaves the step
+    alone while they stay active. Curvature that is still negative lies along the active face
+    and is mirrored, but only up to `ceiling`: a learnt value that is wrong gets corrected only
+    if steps go that way.
     """
     weight, stiffened = 0.0, matrix
-    if len(normals):
-        gram, largest = normals.T @ normals, np.abs(matrix).max()
+    if np.count_nonzero(gram):
         for factor in _STIFFENINGS:
-            weight = factor * largest
+            weight = factor * largest(np.abs(matrix))
             stiffened = matrix + weight * gram
             if is_definite(stiffened):
                 return stiffened, weight
-    values, vectors, _ = lapack.dsyev(stiffened)
-    return (vectors * np.maximum(np.maximum(values, np.minimum(-values, ceiling)), floor)) @ vectors.T, weight
+    values, vectors, _ = lapack.dsyevd(stiffened)
+    values = np.maximum(np.maximum(values, floor), np.minimum(-values, ceiling))
+    return (vectors * values).dot(vectors.T), weight

@@ -29,10 +29,10 @@ class Curvature(NamedTuple):
     def times(self, d: Array) -> Array:
         product = self.diagonal * d
         if self.matrix is not None:
-            product += self.matrix @ d
+            product += self.matrix.dot(d)
         if self.correction is not None:
             factor, _, inverse = self.correction
-            product -= (inverse @ (factor @ d)) @ factor
+            product -= inverse.dot(factor.dot(d)).dot(factor)
         return product
 
     def plus(self, diagonal: Array | float) -> Curvature:

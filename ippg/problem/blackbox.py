@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ippg.arrays import Array, Step
+from ippg.arrays import EPS, Array, Step
 from ippg.prox._base import Operator
 from ippg.prox._jacobians import Diagonal, Implicit, Jacobian, LowRank
 
@@ -28,7 +28,7 @@ class BlackBox(Operator):
     ) -> None:
         self.evaluate, self.value, self.jacobian = evaluate, value, jacobian
         self.max_step = max_step
-        self.probe = _SHORTEST_PROBE
+        self.probe, self.noise = _SHORTEST_PROBE, 4 * EPS
         self.patterns = np.zeros((2, 0))
 
     def __call__(self, x: Any) -> float:
@@ -43,6 +43,10 @@ class BlackBox(Operator):
 
     def _value(self, x: Array) -> float | None:
         return None if self.value is None else self.value(x)
+
+    @property
+    def _noise(self) -> float:
+        return self.noise
 
     def _linearize(self, v: Array, step: Step) -> tuple[Array, Jacobian]:
         point = self.prox(v, step)
@@ -73,6 +77,7 @@ class BlackBox(Operator):
             uneven = np.abs(slope(probes[0] + probes[1]) - images[0] - images[1])
             moved = images[0] != 0
             if moved.any() and np.median(uneven[moved]) > 1e-4 * extent:
+                self.noise = max(self.noise, self.probe * np.median(uneven[moved]) / extent)
                 self.probe *= 100
                 return self._linearize(v, step)
         return point, Implicit(

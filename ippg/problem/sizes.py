@@ -1,53 +1,94 @@
-"""Each variable's typical magnitude, which stands in for its unit."""
+"""Each variable's typical magnitude, which stands in for its unit.
+
+A start of ordinary or large magnitude speaks for itself. A tiny or zero one may be in tiny
+units or may just be near zero, and the derivatives there tell which.
+"""
 
 from __future__ import annotations
 
 import numpy as np
-from scipy import sparse
 
 from ippg.arrays import Array
 from ippg.problem.point import Point
 from ippg.problem.problem import Problem
 
+_ORDINARY = 1e-2  # magnitudes from here to 1 count as 1
+_FAINT = 1e-6  # a variable with this share of the others' effect may be in huge units
+
 
 def first_sizes(problem: Problem) -> Array:
     """A guess from the start and the bounds alone."""
-    width = problem.ub - problem.lb
-    unit = np.where((width > 0) & (width < 1), width, 1.0)
-    return np.where(problem.x0 != 0, np.abs(problem.x0), unit)
+    sizes = np.where(problem.x0 != 0, np.abs(problem.x0), _widest(problem))
+    return np.where(sizes >= _ORDINARY, np.maximum(sizes, 1.0), sizes)
 
 
-def start_and_sizes(problem: Problem) -> tuple[Point, Array]:
-    """The start with its derivatives, and sizes that those derivatives do not contradict."""
+def start_and_sizes(problem: Problem, known: Array | None) -> tuple[Point, Array]:
+    """The start with its derivatives, and sizes that those derivatives bear out, unless `known`."""
     x, c = problem.x0, problem.c0
     kept = problem.keep_feasible | ((c > problem.row_lb) & (c < problem.row_ub))
-    sizes = first_sizes(problem)
     f = problem.objective(x)
-    ordinary = (sizes >= 1e-2) & (sizes <= 1)
-    sizes[ordinary] = 1.0
+    if known is not None and np.shape(known) == x.shape and (known > 0).all():
+        return problem.point(x, f, c, kept, known), known
+    sizes = first_sizes(problem)
     start = problem.point(x, f, c, kept, sizes)
-    if sizes.min() >= 1e-2:
-        return start, sizes
-    effect = _effects(problem, start, sizes)
-    width = problem.ub - problem.lb
-    limit = np.where((width > 0) & (width < 1e-2), width, 1.0)
-    better = np.where(sizes < 1e-2, np.minimum(limit, sizes / (effect + 1e-300)), sizes)
-    better[(better >= 1e-3) & (better < 1)] = 1.0
-    if problem.differenced and (better > 100 * sizes).any():
+    doubtful = (np.abs(x) < _ORDINARY) & (problem.lb < problem.ub)
+    if not (doubtful.any() and start.is_finite()):
+        return start, _levelled(sizes)
+    nearest, farthest, share = _reaches(problem, start, sizes)
+    # At zero, one steep function among gentle ones counts only if it is extremely steep.
+    reach = np.where(x != 0, nearest, 3 * np.where(nearest < _FAINT, nearest, farthest))
+    better = np.minimum(np.maximum(reach, np.abs(x)), _widest(problem))
+    better = np.where(doubtful, np.where(better < 10 * _ORDINARY, better, 1.0), sizes)
+    faint = (x == 0) & (share < _FAINT) & (problem.ub - problem.lb > 1 / _FAINT)
+    if faint.any():
+        if problem.differenced:
+            # Differences see nothing of such a variable until their step is long enough.
+            trial = np.where(faint, 1 / _FAINT, better)
+            share = _reaches(problem, problem.point(x, f, c, kept, trial), better)[2]
+        faint &= (share < _FAINT) & (share > _FAINT**2)
+        better = np.where(faint, 1 / share, better)
+    ratio = better / sizes
+    if problem.differenced and (ratio.max() > 1e3 or ratio.min() < 1e-3):
         start = problem.point(x, f, c, kept, better)
-    return start, better
+    return start, _levelled(better)
 
 
-def _effects(problem: Problem, start: Point, sizes: Array) -> Array:
-    """Per variable, its largest share in the variation of the objective or of a row."""
-    moves = np.abs(start.gradient) * sizes
-    effect = moves / (max(moves.max(), 1e-2 * abs(start.f)) + 1e-300)
-    if problem.m:
-        excess = start.c - np.clip(start.c, problem.row_lb, problem.row_ub)
-        moves = sparse.coo_array(start.jacobian)
-        entries = np.abs(moves.data) * sizes[moves.col]
-        largest = 1e-2 * np.abs(excess) + 1e-300
-        np.maximum.at(largest, moves.row, entries)
-        shares = entries / largest[moves.row]
-        np.maximum.at(effect, moves.col, shares * (np.bincount(moves.row)[moves.row] > 1))
-    return effect
+def _levelled(sizes: Array) -> Array:
+    """Many variables of like magnitude share a unit, and their spread is only chance."""
+    if sizes.size <= 100:
+        return sizes
+    typical = np.median(sizes[:: 1 + sizes.size // 1000])
+    return np.where((sizes < 30 * typical) & (30 * sizes > typical), typical, sizes)
+
+
+def _widest(problem: Problem) -> Array:
+    width = problem.ub - problem.lb
+    return np.where((width > 0) & (width < _ORDINARY), width, 1.0)
+
+
+def _reaches(problem: Problem, start: Point, sizes: Array) -> tuple[Array, Array, Array]:
+    """Per variable, over the functions that it enters: the least and the greatest move that
+    changes a function by its own magnitude, and its greatest share in a function's variation."""
+    n, jacobian, x = problem.n, start.jacobian, np.abs(start.x)
+    if isinstance(jacobian, np.ndarray):
+        whole = np.concatenate((jacobian, start.gradient[None]))
+        i, j = whole.nonzero()
+        slopes = np.abs(whole[i, j])
+    else:
+        entries, own = jacobian.tocoo(), start.gradient.nonzero()[0]
+        used = entries.data != 0
+        i = np.concatenate((entries.row[used], np.full(own.size, problem.m)))
+        j = np.concatenate((entries.col[used], own))
+        slopes = np.abs(np.concatenate((entries.data[used], start.gradient[own])))
+    limit = np.minimum(np.abs(problem.row_lb), np.abs(problem.row_ub))
+    magnitude = np.append(np.maximum(np.abs(start.c), np.where(limit < np.inf, limit, 0)), abs(start.f))
+    count = problem.m + 1
+    # A function's value may be mostly a constant, so it counts for less against a nonzero start.
+    varies = np.bincount(i, slopes * x[j], count)[i]
+    reach = np.maximum(varies, magnitude[i] * np.where(x[j] > 0, 1e-2, 1.0)) / slopes
+    telling = (reach > 0) & ((np.bincount(i)[i] > 1) | (i == problem.m))
+    nearest, farthest, share = np.full(n, np.inf), np.zeros(n), np.zeros(n)
+    np.minimum.at(nearest, j[telling], reach[telling])
+    np.maximum.at(farthest, j[telling], reach[telling])
+    np.maximum.at(share, j, slopes * sizes[j] / np.bincount(i, slopes * sizes[j], count)[i])
+    return nearest, np.maximum(nearest, farthest), share

@@ -1,16 +1,18 @@
-"""Terms made of weighted absolute values and a box, laid out for an interior point method."""
+"""Terms made of weighted absolute values and a box, laid out entry by entry."""
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ippg.arrays import Array
+from ippg.arrays import Array, Step
 from ippg.prox._base import Operator
 from ippg.prox._blocks import Blocks
-from ippg.prox._box import Box
-from ippg.prox._separable import L1, ElasticNet
+from ippg.prox._box import Box, clip, strictly_inside
+from ippg.prox._jacobians import Diagonal
+from ippg.prox._nonconvex import FoldedConcave
+from ippg.prox._separable import L1, ElasticNet, moves, soft_threshold
 from ippg.prox._shifted import Shifted
 
 
@@ -23,24 +25,37 @@ class Kinks(NamedTuple):
     lb: Array
     ub: Array
 
+    def nearest_subgradient(self, x: Array, wanted: Array) -> Array:
+        offset = x - self.center
+        slope, play = self.weight * np.sign(offset) + self.bend * offset, self.weight * (offset == 0)
+        least = np.where(x <= self.lb, -np.inf, slope - play)
+        return clip(wanted, least, np.where(x >= self.ub, np.inf, slope + play))
 
-def kinks_of(op: Operator | None, n: int) -> Kinks | None:
-    """None if `op` has no such form."""
+
+def kinks_of(op: Operator | None, x: Array) -> Kinks | None:
+    """`op` as kinks, or None if it has no such form.
+
+    MCP and SCAD give their tangent at x: a convex bound from above with the same subgradients.
+    """
+    n = x.size
     kinks = Kinks(np.zeros(n), np.zeros(n), np.zeros(n), np.full(n, -np.inf), np.full(n, np.inf))
     if isinstance(op, L1):
         kinks.weight[:] = op.weight
+    elif isinstance(op, FoldedConcave):
+        fall = np.maximum(np.abs(x) - op._knee, 0.0) / op._continuous_below
+        kinks.weight[:] = np.maximum(op.weight - fall, 0.0)
     elif isinstance(op, ElasticNet):
         kinks.weight[:], kinks.bend[:] = op.l1, op.l2
     elif isinstance(op, Box):
         kinks.lb[:], kinks.ub[:] = op.lb, op.ub
     elif isinstance(op, Shifted):
-        inner = kinks_of(op._inner, n)
+        inner = kinks_of(op._inner, x - op.center)
         if inner is None:
             return None
         return Kinks(*inner[:2], *(place + op.center for place in inner[2:]))
     elif isinstance(op, Blocks):
         for where, part in op._parts:
-            inner = kinks_of(part, kinks.weight[where].size)
+            inner = kinks_of(part, x[where])
             if inner is None:
                 return None
             for whole, piece in zip(kinks, inner, strict=True):
@@ -48,3 +63,29 @@ def kinks_of(op: Operator | None, n: int) -> Kinks | None:
     elif op is not None:
         return None
     return kinks
+
+
+class Kinked(Operator):
+    """The operator of a `Kinks`."""
+
+    _separable = True
+    _convex = True
+
+    def __init__(self, kinks: Kinks) -> None:
+        self.kinks = kinks
+
+    def __call__(self, x: Any) -> float:
+        weight, bend, center, lb, ub = self.kinks
+        size = np.abs(x - center)
+        inside = ((x >= lb) & (x <= ub)).all()
+        return float(size.dot(weight + bend * size / 2)) if inside else np.inf
+
+    def prox(self, v: Any, step: Any) -> Array:
+        return self._linearize(v, step)[0]
+
+    def _linearize(self, v: Array, step: Step) -> tuple[Array, Diagonal]:
+        weight, bend, center, lb, ub = self.kinks
+        offset, shrink = soft_threshold(v - center, step * weight), 1 / (1 + step * bend)
+        point = center + shrink * offset
+        free = moves(offset, weight) & strictly_inside(point, lb, ub)
+        return clip(point, lb, ub), Diagonal(shrink * free)

@@ -68,6 +68,9 @@ class ActiveSetSolver:
         np.copyto(w, self.ub, where=side > 0)
         return Step(w, w - x, y, forces[self.m :])
 
+    def again(self, lower: Array, upper: Array, softness: Array | None, insist: bool) -> Step | None:
+        return self.solve(lower, upper, softness, None)
+
     def _on_active_set(self, low: Array, high: Array, give: Array) -> tuple[Array, Array, float]:
         """The step and multipliers if `side` is right, and how far it is from right."""
         n = self.n

@@ -30,12 +30,7 @@ class GeneralSolver:
     def solve(
         self, lower: Array, upper: Array, softness: Array | None, cap: Array | None
     ) -> Step | None:
-        term, x, m = self.sub.term, self.sub.model.x, lower.size
-        box = term.box_rows
-        limits = Limits(lower, upper, np.zeros(m) if softness is None else softness)
-        if box.size:
-            extra = (term.lb - x)[box], (term.ub - x)[box], np.zeros(box.size)
-            limits = Limits(*map(np.concatenate, zip(limits, extra, strict=True)))
+        term, m, limits = self.sub.term, lower.size, self._limits(lower, upper, softness)
         STATS["solves"] += 1
 
         def within_cap(y: Array) -> bool:
@@ -43,11 +38,10 @@ class GeneralSolver:
 
         best, error = self.newton.run(self.start, limits, int(X("PAT", 2)), resume=self.solved)
         if not error <= 1:
-            kinks = term.kinks
             guesses = (
-                lagrangian.improvements(self.sub, limits, self.start.guess)
-                if kinks is None or X("NOIPM", 0)
-                else interior.improvements(self.sub, limits, kinks)
+                interior.improvements(self.sub, limits, term.kinks)
+                if term.has_kinks
+                else lagrangian.improvements(self.sub, limits, self.start.guess)
             )
             inexact: Iterate | None = None
             for guess, share in guesses:
@@ -63,10 +57,26 @@ class GeneralSolver:
                 if inexact is None or not self._will_do(inexact, limits):
                     return None
                 best = inexact
-        if not within_cap(best.guess.y):
-            return None
+        return self._step(best, error) if within_cap(best.guess.y) else None
+
+    def again(self, lower: Array, upper: Array, softness: Array | None, insist: bool) -> Step | None:
+        if insist:
+            return self.solve(lower, upper, softness, None)
+        limits = self._limits(lower, upper, softness)
+        best, error = self.newton.run(self.start, limits, 1, resume=self.solved)
+        return self._step(best, error) if error <= 1 else None
+
+    def _limits(self, lower: Array, upper: Array, softness: Array | None) -> Limits:
+        term, x, box = self.sub.term, self.sub.model.x, self.sub.term.box_rows
+        limits = Limits(lower, upper, np.zeros(lower.size) if softness is None else softness)
+        if not box.size:
+            return limits
+        extra = (term.lb - x)[box], (term.ub - x)[box], np.zeros(box.size)
+        return Limits(*map(np.concatenate, zip(limits, extra, strict=True)))
+
+    def _step(self, best: Iterate, error: float) -> Step | None:
         self.start, self.solved = best, error <= 1
-        return term.step_from(x, best.z, best.gamma, best.guess.y, m)
+        return self.sub.term.step_to(self.sub.model.x, best.z, best.w, best.gamma, best.guess.y)
 
     def _will_do(self, iterate: Iterate, limits: Limits) -> bool:
         """Whether an unfinished solve is near enough for the search to judge its step."""

@@ -70,7 +70,7 @@ class CentralPath:
 
         units = np.concatenate((abs(sub.rows) @ model.sizes, model.sizes))[self.at]
         units[units == 0] = 1.0
-        mu = X("MU0", 0.3) * max((np.abs(model.gradient) + kinks.weight).dot(model.sizes) / n, 1e-2 * model.slope)
+        mu = X("MU0", 10) * max((np.abs(model.gradient) + kinks.weight).dot(model.sizes) / n, 1e-2 * model.slope)
         slack = np.maximum(np.abs(self.offset[:k]), X("S0", 0.3) * units[:k])
         self.y = np.concatenate((mu / slack, self.cap / 2))
         self.q = np.concatenate((slack, np.maximum(self.offset[k:], 0) + 2 * mu / self.cap))

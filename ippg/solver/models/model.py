@@ -43,3 +43,6 @@ class ModelSolver(Protocol):
         self, lower: Array, upper: Array, softness: Array | None, cap: Array | None
     ) -> Step | None:
         """None if there is no step, or none with |cap * y| <= 1."""
+
+    def again(self, lower: Array, upper: Array, softness: Array | None, insist: bool) -> Step | None:
+        """Solve for limits near the last. Unless `insist`, give up rather than start afresh."""

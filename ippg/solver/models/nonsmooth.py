@@ -2,61 +2,112 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+import math
 
 import numpy as np
 from scipy import sparse
 
-from ippg.arrays import EPS, Array, Matrix
+from ippg.arrays import Array, Matrix, largest
 from ippg.arrays import Step as StepSize
 from ippg.prox import Box
 from ippg.prox._base import Operator
-from ippg.prox._kinks import Kinks, kinks_of
+from ippg.prox._kinks import Kinked, Kinks, kinks_of
 from ippg.solver.models.model import Step
+
+# How much of its distance to a bound a variable keeps, once that bound proved singular.
+_SHY = 0.01
 
 
 class Nonsmooth:
-    """The box is part of the prox where that is exact, and extra rows of the model elsewhere."""
+    """The box is part of the prox where that is exact, and extra rows of the model elsewhere.
 
-    def __init__(self, term: Operator | None, lb: Array, ub: Array, max_step: float | None) -> None:
-        self.term, self.lb, self.ub = term, lb, ub
+    `lb`, `ub`, `operator` and `kinks` describe the model at the point last given to `look_at`.
+    """
+
+    def __init__(
+        self, g: Operator | None, box: tuple[Array, Array], x: Array, max_step: float | None
+    ) -> None:
+        self.g, self.box = g, box
+        self.lb, self.ub = box
         self.box_rows = np.zeros(0, int)
-        self._operator = term
-        self.jumps, self.max_step = False, max_step or np.inf
-        if term is None:
+        self.shy: Array | None = None
+        self.slope = 0.0  # g's typical change when a variable moves by its size
+        self._operator, self._kinks = g, None
+        self.jumps, self.max_step, self.has_kinks, self.concave = False, max_step or np.inf, True, False
+        if g is None:
             return
-        bounded = np.isfinite(lb) | np.isfinite(ub)
-        if bounded.any():
-            joint = term._within(lb, ub)
-            if joint is None:
-                self.box_rows = bounded.nonzero()[0]
-            else:
-                self._operator = joint
-        self.jumps = term._continuous_below == 0
-        longest = min(getattr(term, "max_step", np.inf), term._continuous_below or np.inf)
-        self.max_step = min(self.max_step, longest) / 2
+        joint = g._within(*box)
+        if joint is None:
+            self.box_rows = (np.isfinite(self.lb) | np.isfinite(self.ub)).nonzero()[0]
+        else:
+            self._operator = joint
+            self._kinks = self._find_kinks(x)
+        self.has_kinks = self._kinks is not None
+        self.concave = self.has_kinks and not g._convex
+        if not self.has_kinks:
+            self.jumps = g._continuous_below == 0
+            longest = min(getattr(g, "max_step", np.inf), g._continuous_below or np.inf)
+            self.max_step = min(self.max_step, longest) / 2
 
     @property
     def operator(self) -> Operator:
         if self._operator is None:
-            self._operator = Box(self.lb, self.ub)
+            self._operator = Box(self.lb, self.ub) if self.g is None else Kinked(self.kinks)
         return self._operator
 
-    @cached_property
-    def kinks(self) -> Kinks | None:
-        kinks = kinks_of(self.term, self.lb.size)
-        if kinks is None or self.box_rows.size:
+    @property
+    def kinks(self) -> Kinks:
+        if self._kinks is None:
+            self._kinks = self._find_kinks(self.lb)
+        assert self._kinks is not None
+        return self._kinks
+
+    def _find_kinks(self, x: Array) -> Kinks | None:
+        kinks = kinks_of(self.g, x)
+        if kinks is None:
             return None
         return kinks._replace(lb=np.maximum(kinks.lb, self.lb), ub=np.minimum(kinks.ub, self.ub))
 
-    @property
-    def noise(self) -> float:
-        """The relative error of the prox."""
-        return 4 * EPS
+    def look_at(self, x: Array, sizes: Array) -> None:
+        if self.shy is not None:
+            self.lb, self.ub = (self._short_of(bound, x, sizes) for bound in self.box)
+        if self.shy is not None or self.concave:
+            self._operator, self._kinks = None, self._find_kinks(x)
 
-    @property
-    def separable(self) -> bool:
-        return self.term is None or (self.operator._separable and not self.box_rows.size)
+    def _short_of(self, bound: Array, x: Array, sizes: Array) -> Array:
+        gap = x - bound
+        short = np.where(np.abs(gap) > 1e-13 * sizes, bound + _SHY * gap, x)
+        return np.where(self.shy & np.isfinite(bound), short, bound)
+
+    def shun_bounds(self, x: Array, w: Array) -> bool:
+        """Keep off the bounds that a step to w ran into, as for a logarithm. False if none."""
+        hit = ((w == self.box[0]) | (w == self.box[1])) & (w != x)
+        if not (self.has_kinks and hit.any()):
+            return False
+        self.shy = hit if self.shy is None else self.shy | hit
+        return True
+
+    def at_start(self, x: Array, sizes: Array, pull: float) -> tuple[float | None, bool]:
+        """g at x if known, and whether x is in g's domain. Also measures `slope`."""
+        if self.g is None:
+            return 0.0, True
+        value = self.g._value(x)
+        instant = min(1e-12 * float(sizes.min()) ** 2 / (pull or 1.0), self.max_step)
+        if value is None:
+            near, value = self.g._evaluate(x, instant)
+            if not largest(np.abs(near - x) / sizes) <= 1e-9:
+                return None, False
+        if value is not None and math.isfinite(value):
+            far = self.g._evaluate(x + np.copysign(sizes, x), instant)[1]
+            if far is not None and math.isfinite(far):
+                self.slope = abs(far - value) / x.size
+        return value, value is None or math.isfinite(value)
+
+    def even(self, sizes: Array) -> Array:
+        """One size for all the variables that g couples, since they share a unit."""
+        if self.g is None or self.g._separable:
+            return sizes
+        return self.g._even_steps(sizes) * np.ones(sizes.size)
 
     def prox_step(self, wanted: Array) -> StepSize:
         return self.operator._even_steps(np.minimum(wanted, self.max_step))
@@ -70,63 +121,52 @@ class Nonsmooth:
             return np.concatenate((jacobian, picks.toarray()))
         return sparse.csr_array(sparse.vstack([sparse.csr_array(jacobian), picks], "csr"))
 
-    def step_from(self, x: Array, z: Array, gamma: StepSize, y: Array, m: int) -> Step | None:
-        """The step to the prox of z. `y` holds the multipliers of m rows, then of the box's."""
-        w, value = self.operator._evaluate(z, gamma)
-        normal, y_box = (z - w) / gamma, None
+    def step_to(self, x: Array, z: Array, w: Array, gamma: StepSize, y: Array) -> Step | None:
+        """The step to w, the prox of z. `y` ends with the multipliers of the box's rows."""
+        m, normal, y_box = y.size - self.box_rows.size, (z - w) / gamma, None
+        if self.g is None:
+            value: float | None = 0.0
+        elif self.has_kinks:
+            value = self.g._value(w)
+        else:
+            w, value = self.operator._evaluate(z, gamma)
         if self.box_rows.size:
             y_box = np.zeros_like(x)
             y_box[self.box_rows] = y[m:]
             inside = np.where(y_box > 0, self.ub, np.where(y_box < 0, self.lb, w))
             inside = np.minimum(np.maximum(inside, self.lb), self.ub)
-            if not np.abs(inside - w).max() <= 1e-7 * np.abs(w - x).max() + 1e3 * EPS * np.abs(z).max():
+            allowed = 1e-7 * largest(np.abs(w - x)) + 100 * self.operator._noise * largest(np.abs(z))
+            if not largest(np.abs(inside - w)) <= allowed:
                 return None
             w = inside
         return Step(w, w - x, y[:m], normal, y_box, value, gamma)
 
     def held(self, step: Step) -> Array:
         """The entries that g or the box held still at the end of `step`."""
-        if self.term is None:
-            return step.normal != 0
-        held = (step.w == 0) | (step.w == self.lb) | (step.w == self.ub)
-        return held & ((step.normal != 0) | (False if step.y_box is None else step.y_box != 0))
+        pressed = step.normal != 0
+        if self.g is None:
+            return pressed
+        if step.y_box is not None:
+            pressed |= step.y_box != 0
+        center = self.kinks.center if self.has_kinks else 0.0
+        return pressed & ((step.w == center) | (step.w == self.lb) | (step.w == self.ub))
 
     def curvature_along(self, step: Step) -> float:
-        """How much g bends along the part of `step` that stays on its smooth face."""
-        if self.term is None or self.term._separable or self.jumps and False:
+        """How much a curved set bends along the part of `step` that stays on its face."""
+        if self.g is None or self.g._separable or self.g._convex:
             return 0.0
-        gamma = step.gamma
-        tangent = self.operator._linearize(step.w + gamma * step.normal, gamma)[1].apply
+        tangent = self.operator._linearize(step.w + step.gamma * step.normal, step.gamma)[1].apply
         along = tangent(step.d)
         image = tangent(along)
-        bend = image @ ((along - image) / gamma) / (image @ image)
+        bend = image.dot((along - image) / step.gamma) / image.dot(image)
         return float(bend) if bend > 0 else 0.0
 
-    def look_at_start(self, x: Array, sizes: Array, pull: float) -> tuple[float | None, bool]:
-        """g at the start, if known, and whether the start is in g's domain."""
-        self.slope = 0.0
-        if self.term is None:
-            return 0.0, True
-        value = self.term._value(x)
-        instant = min(1e-12 * float(sizes.min()) ** 2 / (pull or 1.0), self.max_step)
-        if value is None:
-            near, value = self.term._evaluate(x, instant)
-            if not np.abs((near - x) / sizes).max() <= 1e-9:
-                return None, False
-        if value is not None and np.isfinite(value):
-            far = self.term._evaluate(x + np.copysign(sizes, x), instant)[1]
-            if far is not None and np.isfinite(far):
-                self.slope = abs(far - value) / x.size
-        return value, value is None or bool(np.isfinite(value))
-
-    def change(self, g: float | None, last: Step, step: Step) -> float:
+    def change(self, before: float | None, step: Step) -> float:
         """g(w) - g(x), or an upper estimate where values are missing or contradict the prox."""
-        if self.term is None:
+        if self.g is None:
             return 0.0
-        above = float(step.normal @ step.d)
-        if g is None or step.g is None or not np.isfinite(g):
+        above = float(step.normal.dot(step.d))
+        if before is None or step.g is None or not math.isfinite(before):
             return above
-        if self.term._convex:
-            return min(step.g - g, above)
-        slack = float(step.d @ (step.d / step.gamma)) / 2
-        return step.g - g if step.g - g <= above + slack else above
+        slack = 0.0 if self.g._convex else step.d.dot(step.d / step.gamma) / 2
+        return step.g - before if step.g - before <= above + slack else above

@@ -84,7 +84,7 @@ class Semismooth:
         step = d.dot(sub.scale * d)
         loosest = 1e-18 if sub.term.box_rows.size else X("LOOSE", 1e-6)
         wanted = step * min(max(1e-2 * step / sub.energy, 1e-18), loosest)
-        wanted += (4 * EPS) ** 2 * y.dot(sub.delta * y) + sub.term.noise**2 * z.dot(sub.scale * z)
+        wanted += (4 * EPS) ** 2 * y.dot(sub.delta * y) + self.operator._noise**2 * z.dot(sub.scale * z)
         return residual, wanted + 1e-300
 
     def _factor(self, now: Iterate, active: Array, limits: Limits, stale: bool) -> Factored | None:

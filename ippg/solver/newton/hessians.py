@@ -3,106 +3,161 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import sparse
 
-from ippg.arrays import EPS, Array
+from ippg.arrays import EPS, Array, length_of
 from ippg.linalg.curvature import Curvature
-from ippg.linalg.quasi_newton import LimitedBFGS, PartitionedSR1, X
+from ippg.linalg.limited_bfgs import LimitedBFGS
+from ippg.linalg.partitioned_sr1 import PartitionedSR1
+from ippg.linalg.quasi_newton import X
 from ippg.linalg.saddle import dense
 from ippg.problem.point import Point
 from ippg.problem.problem import Problem
 
-PRIOR = X("PRIOR", 1)
-TH2 = X("TH2", 0)
+_MOST_SAVED = 2_000_000  # entries of learnt curvature that a model, or a result, may hold
 
 
-class Hessians:
-    def __init__(self, problem: Problem, sizes: Array, theta: float, memory: int | None) -> None:
-        self.problem, self.sizes, self.theta = problem, sizes, theta
-        n = problem.n
+def choose_hessian(problem: Problem, sizes: Array, theta: float, memory: int | None) -> Hessian:
+    """`theta` is the first guess of the curvature, in units of the sizes."""
+    n, count = problem.n, np.count_nonzero(~problem.exact_rows) + (not problem.exact_objective)
+    if not count:
+        return Hessian(problem, sizes)
+    # A prox leaves few entries free, which the limited-memory form can exploit sooner.
+    largest_dense = 100 if problem.term is None or problem.exact_objective else X("GDENSE", 50)
+    if memory is None and n <= largest_dense and count * n * n <= _MOST_SAVED:
+        return DenseHessian(problem, sizes, theta)
+    return LimitedHessian(problem, sizes, theta, memory or (int(X("MEM", 20)) if n <= 50_000 else 8))
+
+
+class Hessian:
+    """The exact parts alone."""
+
+    #: The most curvature that a direction gets in place of a negative one.
+    ceiling = np.inf
+
+    def __init__(self, problem: Problem, sizes: Array) -> None:
+        self.problem, self.sizes = problem, sizes
         self.learnt_rows = (~problem.exact_rows).nonzero()[0]
-        self.count = self.learnt_rows.size + (not problem.exact_objective)
         self.any_exact = problem.exact_objective or (problem.exact_rows & ~problem.linear).any()
-        self.own = np.arange(n) < n - problem.n_auxiliary
-        self.metric = self.own / sizes**2
-        self.small = memory is None and n <= 100 and self.count * n * n <= 2e6
-        if problem.term is not None and X("GBFGS", 1) and not self.any_exact:
-            self.small = False
-        if X("ALLBFGS", 0) and not self.any_exact:
-            self.small = False
-        self.parts: PartitionedSR1 | None = None
-        self.pairs: LimitedBFGS | None = None
-        if self.count and self.small:
-            self.parts = PartitionedSR1(self.count, sizes)
-            self.unexplored = np.diag(self.own * 1.0)
-        elif self.count:
-            self.pairs = LimitedBFGS(memory or (int(X("MEM", 20)) if n <= 1e5 else 8), self.metric, theta)
-        self.shift = 0.0
-        self.weights = np.zeros(self.learnt_rows.size)
-        self.bent = False
+        self.zeros = np.zeros(problem.n)
+        #: 1 for the variables that the user's functions depend on.
+        self.own = 1.0 * (np.arange(problem.n) < problem.n - problem.n_auxiliary)
 
     def at(self, point: Point, y: Array, kept: Array, sizes: Array) -> Curvature:
-        problem, n = self.problem, self.problem.n
-        exact = problem.hessian(point, y, kept, sizes) if self.any_exact else None
-        if self.parts is not None:
-            weights = y[self.learnt_rows]
-            if not problem.exact_objective:
-                weights = np.concatenate(([1.0], weights))
-            matrix = self.parts.total(weights)
-            matrix += self.theta * self.unexplored / self.sizes / self.sizes[:, None]
-            return Curvature(np.zeros(n), matrix if exact is None else matrix + exact)
-        if self.pairs is None:
-            curvature = Curvature(np.zeros(n), exact)
-        else:
-            curvature = self.pairs.curvature().plus(-self.shift)._replace(matrix=exact)
-        if curvature.is_operator:
-            probe = np.where(np.arange(n) * 0.618034 % 1 < 0.5, 1.0, -1.0) * self.sizes
-            typical = np.linalg.norm((exact @ probe) * self.sizes) / np.sqrt(n)
-            curvature = curvature._replace(matrix_diagonal=typical * self.metric)
-        if X("ALLBFGS", 0) and curvature.matrix is None:
-            curvature = Curvature(np.zeros(n), np.array([curvature.times(e) for e in np.eye(n)]))
-        return curvature
+        exact = self.problem.hessian(point, y, kept, sizes) if self.any_exact else None
+        curvature = self._with_learnt(exact, y)
+        if not curvature.is_operator:
+            return curvature
+        signs = np.where(np.arange(sizes.size) * 0.618034 % 1 < 0.5, 1.0, -1.0)
+        typical = length_of((exact @ (signs * self.sizes)) * self.sizes) / np.sqrt(sizes.size)
+        return curvature._replace(matrix_diagonal=typical * self.own / self.sizes**2)
+
+    def _with_learnt(self, exact: Array | None, y: Array) -> Curvature:
+        return Curvature(self.zeros, exact)
 
     def learn(self, old: Point, new: Point, y: Array, g_curvature: float) -> None:
-        step, problem = (new.x - old.x) * self.own, self.problem
-        if not self.count or not step.any():
+        """Take in a step. `g_curvature` is that of a curved set along it."""
+
+    def save(self) -> dict[str, Array]:
+        return {}
+
+    def restore(self, saved: dict[str, Array]) -> None:
+        """Take back what `save` gave, if it fits this problem."""
+        own = self.save()
+        if own and all(np.shape(saved.get(key)) == part.shape for key, part in own.items()):
+            self._restore({key: np.array(saved[key], dtype=float) for key in own})
+
+    def _restore(self, saved: dict[str, Array]) -> None:
+        pass
+
+
+class DenseHessian(Hessian):
+    """One model per function, and a guess in the directions that no step has explored."""
+
+    def __init__(self, problem: Problem, sizes: Array, theta: float) -> None:
+        super().__init__(problem, sizes)
+        self.parts = PartitionedSR1(self.learnt_rows.size + (not problem.exact_objective), sizes.size)
+        self.ceiling, self.unexplored = theta, np.diag(self.own)
+        self.squares, self.step_scale = sizes * sizes[:, None], self.own / sizes
+        self.one = np.ones(0 if problem.exact_objective else 1)
+
+    def _weights(self, y: Array) -> Array:
+        return np.concatenate((self.one, y[self.learnt_rows]))
+
+    def _with_learnt(self, exact: Array | None, y: Array) -> Curvature:
+        matrix = self.parts.total(self._weights(y))
+        matrix += self.ceiling * self.unexplored
+        matrix /= self.squares
+        return Curvature(self.zeros, matrix if exact is None else matrix + dense(exact))
+
+    def _gradients(self, objective: Array, jacobian: Array) -> Array:
+        rows = dense(jacobian[self.learnt_rows])
+        return np.concatenate((objective[None], rows)) if self.one.size else rows
+
+    def learn(self, old: Point, new: Point, y: Array, g_curvature: float) -> None:
+        s = (new.x - old.x) * self.step_scale
+        square = s.dot(s)
+        if not square > 0:
             return
-        changes = new.jacobian[self.learnt_rows] - old.jacobian[self.learnt_rows]
-        weights = y[self.learnt_rows]
-        if self.pairs is not None:
-            change = weights @ changes
-            own = 0.0 if problem.exact_objective else new.gradient - old.gradient
-            change += own
-            if weights.size and X("REW", 1):
-                before = np.linalg.norm(self.weights @ changes + own)
-                if before > 0 and self.pairs.count:
-                    self.pairs.rescale(min(max(np.linalg.norm(change) / before, 0.1), 10))
-                self.weights = weights
-            self.bent = self.bent or step @ change < 0
-            self.shift = g_curvature if self.bent else 0.0
-            self.pairs.update(step, change + self.shift * step)
-            return
-        assert self.parts is not None
-        changes, slopes = dense(changes), dense(new.jacobian[self.learnt_rows])
-        noise = 10 * EPS * (np.abs(slopes) @ self.sizes)
+        slopes = self._gradients(new.gradient, new.jacobian)
+        changes = (slopes - self._gradients(old.gradient, old.jacobian)) * self.sizes
+        noise = np.abs(slopes).dot(10 * EPS * self.sizes)
+        if new.gradient_error is not None:
+            noise[0] += 2 * new.gradient_error.dot(self.sizes)
         if new.jacobian_error is not None:
-            noise += 2 * (new.jacobian_error @ self.sizes)[self.learnt_rows]
-        if not problem.exact_objective:
-            changes = np.concatenate(([new.gradient - old.gradient], changes))
-            weights = np.concatenate(([1.0], weights))
-            error = 10 * EPS * np.abs(new.gradient)
-            if new.gradient_error is not None:
-                error += 2 * new.gradient_error
-            noise = np.concatenate(([error @ self.sizes], noise))
-        s, change = step / self.sizes, (weights @ changes) * self.sizes
-        length = s @ s
-        low, high = abs(s @ change) / length, (change @ change / length) ** 0.5
-        self.theta = max(X("THF", 1) * low ** (1 - TH2) * high**TH2, X("THD", 0.01) * self.theta)
-        if PRIOR == 0:
-            if self.unexplored.any():
-                self.parts.parts[0] = self.theta * self.unexplored
-                self.unexplored[:] = 0
-        else:
-            fresh = self.unexplored @ s
-            self.unexplored -= np.outer(fresh, fresh / (fresh @ s + X("QREG", 1e-6) * length))
-        self.parts.update(step, changes, noise)
+            noise[self.one.size :] += 2 * new.jacobian_error.dot(self.sizes)[self.learnt_rows]
+        seen = abs(self._weights(y).dot(changes.dot(s))) / square
+        self.ceiling = max(seen, 0.01 * self.ceiling)
+        fresh = self.unexplored.dot(s)
+        self.unexplored -= fresh[:, None] * (fresh / (fresh.dot(s) + 1e-6 * square))
+        self.parts.update(s, changes, noise)
+
+    def save(self) -> dict[str, Array]:
+        guess = np.array([self.ceiling])
+        return {"parts": self.parts.parts.copy(), "unexplored": self.unexplored.copy(), "guess": guess}
+
+    def _restore(self, saved: dict[str, Array]) -> None:
+        self.parts.parts, self.unexplored = saved["parts"], saved["unexplored"]
+        self.ceiling = saved["guess"].item()
+
+
+class LimitedHessian(Hessian):
+    """L-BFGS for the sum of the functions, in O(n) memory."""
+
+    def __init__(self, problem: Problem, sizes: Array, theta: float, memory: int) -> None:
+        super().__init__(problem, sizes)
+        self.pairs = LimitedBFGS(memory, self.own / sizes**2, theta)
+        self.weights = np.zeros(self.learnt_rows.size)
+        self.shift, self.concave = 0.0, False
+
+    def _with_learnt(self, exact: Array | None, y: Array) -> Curvature:
+        diagonal, correction = self.pairs.parts()
+        return Curvature(diagonal - self.shift if self.shift else diagonal, exact, correction)
+
+    def learn(self, old: Point, new: Point, y: Array, g_curvature: float) -> None:
+        step = new.x - old.x
+        if self.problem.n_auxiliary:
+            step *= self.own
+        change = self.zeros if self.problem.exact_objective else new.gradient - old.gradient
+        if self.learnt_rows.size:
+            rows = new.jacobian[self.learnt_rows] - old.jacobian[self.learnt_rows]
+            before = length_of(change + self.weights @ rows)
+            self.weights = y[self.learnt_rows]
+            change = change + self.weights @ rows
+            # The older pairs were formed under other multipliers.
+            if before > 0:
+                self.pairs.rescale(min(max(length_of(change) / before, 0.1), 10))
+        # On a sphere, say, only the sum of f's curvature and the set's is positive. Learn the
+        # sum, and take the set's off again, since the model holds the set itself.
+        self.concave = self.concave or step.dot(change) < 0
+        self.shift = g_curvature if self.concave else 0.0
+        self.pairs.update(step, change + self.shift * step if self.shift else change)
+
+    def save(self) -> dict[str, Array]:
+        if self.pairs.ring.size > _MOST_SAVED:
+            return {}
+        return {**self.pairs.save(), "weights": self.weights, "shift": np.array([self.shift])}
+
+    def _restore(self, saved: dict[str, Array]) -> None:
+        self.pairs.restore(saved)
+        self.weights, self.shift = saved["weights"], saved["shift"].item()
+        self.concave = self.shift > 0

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from typing import NamedTuple
 
@@ -10,13 +11,13 @@ import numpy as np
 from ippg.arrays import EPS, Array
 from ippg.linalg.quasi_newton import X
 from ippg.problem.point import Point
-from ippg.problem.problem import Problem
 from ippg.solver.models.model import Step
+from ippg.solver.newton.corrections import corrected
 from ippg.solver.newton.planner import Plan, Planner
 
 TRACE = int(os.environ.get("TRACE", 0))
-_MOST_CORRECTIONS = int(X("NSOC", 5))
-SOCMIN = X("SOCMIN", 1)
+GROW = X("GROW", 4)
+REJ = X("REJ", 2)
 
 
 class Accepted(NamedTuple):
@@ -26,149 +27,110 @@ class Accepted(NamedTuple):
     measurable: bool  # whether the gain stood out from rounding
 
 
+class Forecast(NamedTuple):
+    """What the model says of the merit along a plan."""
+
+    penalty: float
+    left: float  # the violation of the linearised rows after the step
+    descent: float  # the gain to first order
+    gain: float
+    noise: float  # how much of a gain may be rounding
+
+
 class Search:
     """The merit is f + g + penalty * violation; kept rows must hold before f is called."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
-        self.radius = X("RAD", 10)
-        self.damping = 0.0
+    def __init__(self) -> None:
+        self.radius = X("RAD", 10)  # in units of the variables' sizes
         self.penalty = 0.0
-        self.undefined = False
+        self.undefined = False  # whether the last trial met values that are not finite
+        #: The curvature that long rejected steps showed, per variable and relative move.
+        self.rise: Array | None = None
 
     def first_plan(self, planner: Planner, inside: bool) -> Plan | None:
-        damping = 0.0
-        plan = planner.first()
-        for _ in range(12):
-            if plan is not None:
-                break
-            damping = max(10 * damping, 1e-4 * float(planner.bends.max()), 1e-4 * planner.slope)
-            plan = planner.plan(damping)
+        plan = planner.first() or planner.damped(1e-3 * max(planner.stiffest, planner.slope))
         if plan is not None and inside and plan.length > 1.5 * self.radius:
             return planner.shorter(plan, self.radius)
         return plan
 
     def run(self, planner: Planner, plan: Plan | None, g: float | None, inside: bool) -> Accepted | None:
-        point, rows, term, sizes = planner.point, planner.rows, planner.term, planner.sizes
-        rounding = EPS * (
-            abs(point.f) + abs(g if g and inside else 0.0) + np.abs(point.gradient) @ sizes + planner.bends.sum()
-        )
-        self.undefined = False
+        """None if no step pays. Outside g's domain, only the smooth part's forecast is tested."""
+        point, rows, term = planner.point, planner.rows, planner.term
+        problem, self.rise = rows.problem, None
         for attempt in range(40):
-            if plan is None:
+            if plan is None or plan.length == 0:
                 return None
-            step, d = plan.step, plan.step.d
-            row_move = rows.jacobian @ d
-            left = rows.norm(rows.beyond(rows.c + row_move)) if rows.any_soft else 0.0
-            penalty = self._penalty(planner, plan)
-            slope = float(point.gradient @ d) + term.change(g, planner.last, step)
-            bend = float(d @ planner.curvature.times(d)) / 2
-            descent = penalty * (rows.violation - left) - slope
-            if bend < 0 and term.term is not None:
-                descent, bend = descent - bend, 0.0
-            predicted = descent - bend if descent > bend else descent / 2
-            noise = 10 * (rounding + np.abs(step.y) @ rows.rounding + penalty * rows.norm(rows.rounding))
-            if plan.length == 0 or (attempt and inside and plan.length < 1e-8 and predicted <= noise):
+            forecast = self._forecast(planner, plan, g)
+            penalty, left, descent, promised, noise = forecast
+            if attempt and inside and plan.length < 1e-8 and promised <= noise:
                 return None
-            share, gain, f = 0.3, np.nan, np.nan
+            trial, gain, share = None, math.nan, 0.3
             if descent > -noise or not inside:
-                trial = self._corrected(planner, plan, penalty, left, predicted)
-                if trial is not None:
-                    step, c, violation = trial
-                    f = self.problem.objective(step.w)
-                    gain = point.f - f - term.change(g, planner.last, step)
-                    gain += penalty * (rows.violation - violation)
-                    self.undefined = not np.isfinite(f)
+                trial = corrected(planner, plan, penalty, left, promised)
+            if trial is not None:
+                step, f = trial.step, problem.objective(trial.step.w)
+                gain = point.f - f - term.change(g, step) + penalty * (rows.violation - trial.violation)
+                self.undefined = not math.isfinite(f)
             if TRACE:
-                print(f"   try len {plan.length:.1e} damp {plan.damping:.1e} reach {plan.reach:.1e} pred {predicted:.2e} gain {gain:.2e} noise {noise:.0e} pen {penalty:.1e} left {left:.1e} soft {plan.softness is not None}")
-            wanted = X("ETA", 0.01) * min(predicted, descent)
-            if gain >= wanted - noise and np.isfinite(f):
-                new = self.problem.point(step.w, f, c, rows.all_kept, sizes)
-                if is_finite(new):
-                    self.penalty = penalty
-                    self._adapt(planner, plan, attempt, (gain + noise) / (abs(predicted) + noise))
-                    return Accepted(new, step, plan.step.y, gain > noise or not inside)
-                self.undefined = True
-            elif descent > gain:
-                share = min(max(descent / (2 * (descent - gain)), 0.1), 0.5)
-            if inside:
+                print(f"   try len {plan.length:.1e} damp {plan.damping:.1e} reach {plan.reach:.1e} pred {promised:.2e} gain {gain:.2e} noise {noise:.0e} pen {penalty:.1e} left {left:.1e} soft {plan.softness is not None}")
+            if trial is not None and not self.undefined:
+                if gain >= 0.01 * promised - noise:
+                    new = problem.point(step.w, f, trial.c, rows.all_kept, planner.sizes)
+                    if self._is_regular(point, new, step, forecast):
+                        self._adapt(plan, attempt, forecast, gain)
+                        return Accepted(new, step, plan.step.y, gain > noise or not inside)
+                    self.undefined = True
+                else:
+                    share = min(max(descent / (2 * (descent - gain)), 0.1), 0.5)
+                    self._note_rise(planner, step, f, plan.length)
+            if trial is not None and self.undefined and term.shun_bounds(point.x, step.w):
+                term.look_at(point.x, planner.sizes)
+                plan = planner.damped(plan.damping, plan.reach)
+            elif inside:
                 plan = planner.shorter(plan, share * plan.length)
             else:
-                plan = planner.plan(max(plan.damping, planner.bends.mean()) / share)
+                plan = planner.damped(max(plan.damping, planner.bends.mean()) / share)
         return None
 
-    def _penalty(self, planner: Planner, plan: Plan) -> float:
-        rows = planner.rows
-        if not rows.any_soft:
-            return 0.0
-        needed = float(np.linalg.norm(plan.step.y * ~rows.kept / rows.weights))
-        if plan.softness is not None:
-            return needed
-        needed = max(X("PEN", 1.2) * needed, 1e-6 * planner.slope)
-        return max(needed, (needed * self.penalty) ** 0.5)
+    def _forecast(self, planner: Planner, plan: Plan, g: float | None) -> Forecast:
+        point, rows, step, d = planner.point, planner.rows, plan.step, plan.step.d
+        magnitude = abs(point.f) + planner.variation + planner.stiffest
+        noise = rows.problem.precision * abs(point.f) + EPS * magnitude
+        noise += np.abs(step.y).dot(rows.rounding)
+        descent = -point.gradient.dot(d) - planner.term.change(g, step)
+        if planner.term.g is not None:
+            noise += EPS * abs(step.g or 0.0) + planner.term.operator._noise * np.abs(step.normal).dot(np.abs(step.w))
+        penalty = left = 0.0
+        if rows.any_soft:
+            penalty = rows.force(step.y)
+            if plan.softness is None:
+                penalty = max(1.2 * penalty, 1e-6 * planner.slope)
+                penalty = max(penalty, math.sqrt(penalty * self.penalty))
+            left = rows.charge(rows.beyond(rows.c + rows.jacobian.dot(d)))
+            descent += penalty * (rows.violation - left)
+            noise += penalty * rows.charge(rows.rounding)
+        bend = d.dot(planner.curvature.times(d)) / 2
+        if bend < 0:
+            # On a curved set, f's concavity is what pays for following the set.
+            descent, bend = descent - bend * (planner.term.g is not None), 0.0
+        return Forecast(penalty, left, descent, max(descent - bend, descent / 2), 10 * noise)
 
-    def _adapt(self, planner: Planner, plan: Plan, rejections: int, ratio: float) -> None:
-        if ratio < X("BAD", 0.25):
-            self.radius = X("SHR", 1) * plan.length
+    @staticmethod
+    def _is_regular(old: Point, new: Point, step: Step, forecast: Forecast) -> bool:
+        """Next to a logarithm's pole, f is modest but its gradient would ruin the model."""
+        expected = np.abs(old.gradient).dot(np.abs(step.d)) + abs(forecast.descent) + forecast.noise
+        return new.is_finite() and new.gradient.dot(step.d) <= 1e4 * (expected + abs(new.f - old.f))
+
+    def _note_rise(self, planner: Planner, step: Step, f: float, length: float) -> None:
+        if length >= 1e-2:
+            rise = abs(f - planner.point.f - planner.point.gradient.dot(step.d))
+            self.rise = rise / length**3 * np.abs(step.d) * planner.metric
+
+    def _adapt(self, plan: Plan, rejections: int, forecast: Forecast, gain: float) -> None:
+        if gain < 0.25 * forecast.gain - forecast.noise:
+            radius = plan.length
         elif rejections:
-            self.radius = X("REJ", 2) * plan.length
+            radius = REJ * plan.length
         else:
-            self.radius = max(self.radius, X("GROW", 4) * plan.length)
-        self.radius = min(max(self.radius, 1e-6), X("RMAX", 100))
-        self.damping = plan.damping * 0 if 0 else 0.0
-
-    def _corrected(
-        self, planner: Planner, plan: Plan, penalty: float, left: float, predicted: float
-    ) -> tuple[Step, Array, float] | None:
-        """The step, bent to follow the rows' curvature; None if it cannot keep the kept rows."""
-        rows, step = planner.rows, plan.step
-        if not self.problem.m:
-            return step, rows.c, 0.0
-        best, known, before = None, 0.0, np.inf
-        lower, upper = plan.lower, plan.upper
-        for count in range(_MOST_CORRECTIONS + 1):
-            every = self.problem.rows(step.w)
-            c = every[rows.general]
-            error = c - rows.c - rows.jacobian @ step.d
-            surprise = np.abs(error - known)
-            excess = rows.beyond(c)
-            matters = (step.y != 0) | (excess != 0)
-            size = float((surprise * rows.weights * matters).max(initial=0.0))
-            if not size < np.inf:
-                self.undefined = True
-                break
-            holds = rows.holds(c)
-            if holds:
-                violation = rows.norm(excess)
-                if best is None or violation <= best[2]:
-                    best = step, every, violation
-                loss = penalty * (violation - left) + np.abs(step.y) @ (surprise * rows.kept)
-                exact = (surprise <= 20 * rows.rounding).all(where=matters)
-                if exact or (count >= SOCMIN + (plan.length < 1e-3) and loss <= X("LOSS", 0.1) * predicted):
-                    break
-            rate = size / before if count else 4 * size / plan.length
-            if TRACE > 1: print("      soc", count, size, holds, rate)
-            if count == _MOST_CORRECTIONS or (best is not None and count and not rate < X("CONTR", 0.7)):
-                break
-            if holds or (size > 1e-14 and (not count or (rate < X("SLOWR", 0.3) and count < _MOST_CORRECTIONS - 2))):
-                # Aim kept rows inside by what the next round of corrections would change.
-                margin = surprise * rows.kept * min(2 * rate, X("MARG", 0.3))
-                lower, upper, known = plan.lower - error, plan.upper - error, error
-            elif count and rate > 2 and size > 1e-14:
-                break
-            else:
-                # Rows that are nearly parallel make corrections overshoot; an even push cannot.
-                worst = (np.abs(excess) * rows.weights).max(where=rows.kept, initial=0.0)
-                margin = (X("PUSHK", 1.5) * worst / rows.weights + 2.0**count * rows.rounding) * (rows.kept & (matters | (c <= rows.lb) | (c >= rows.ub)))
-            margin = np.minimum(margin, (upper - lower) / 4)
-            lower, upper = lower + margin, upper - margin
-            new = plan.solver.solve(lower, upper, plan.softness, None)
-            if new is None or np.abs((new.d - plan.step.d) / planner.sizes).max() > X("FAR", 1) * plan.length + 1e-13:
-                break
-            step, before = new, size + 1e-300
-        return best
-
-
-def is_finite(point: Point) -> bool:
-    entries = point.jacobian if isinstance(point.jacobian, np.ndarray) else point.jacobian.data
-    return bool(np.isfinite(point.f + point.c.sum() + point.gradient.sum() + entries.sum()))
+            radius = max(self.radius, GROW * plan.length)
+        self.radius, self.penalty = min(max(radius, 1e-6), 100.0), forecast.penalty

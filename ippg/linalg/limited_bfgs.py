@@ -1,0 +1,91 @@
+"""L-BFGS in the compact form of Byrd, Nocedal and Schnabel."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy.linalg import lapack
+
+from ippg.arrays import Array
+from ippg.linalg.curvature import Correction
+from ippg.linalg.quasi_newton import X
+
+
+class LimitedBFGS:
+    """gain * (theta * diag(metric) + a correction from the last pairs of step and change)."""
+
+    def __init__(self, memory: int, metric: Array, theta: float) -> None:
+        self.memory, self.metric, self.theta = memory, metric, theta
+        self.inverse_metric = np.where(metric > 0, 1 / metric, 0.0)
+        self.ring = np.zeros((2 * memory, metric.size))  # metric * s, y, metric * s, y, ...
+        self.products = np.zeros((2 * memory, 2 * memory))
+        self.count, self.gain = 0, 1.0
+        self.correction: Correction | None = None
+
+    def parts(self) -> tuple[Array, Correction | None]:
+        correction, gain = self.correction, self.gain
+        if correction is not None and gain != 1:
+            factor, core, inverse = correction
+            correction = Correction(factor, core / gain, inverse * gain)
+        return gain * self.theta * self.metric, correction
+
+    def rescale(self, factor: float) -> None:
+        if self.count:
+            self.gain *= factor
+
+    def update(self, step: Array, change: Array) -> None:
+        change, weighed = change / self.gain, self.metric * step
+        predicted = self.theta * weighed
+        if self.correction is not None:
+            factor, _, inverse = self.correction
+            predicted -= inverse.dot(factor.dot(step)).dot(factor)
+        expected, found = step.dot(predicted), step.dot(change)
+        if not 0 < expected < np.inf:
+            return
+        least = X("DAMP", 0.05) * expected
+        if found > 0:
+            # Entries that the prox holds still say nothing of the curvature among the others.
+            seen = change * (step != 0)
+            low, high = found / step.dot(weighed), seen.dot(seen * self.inverse_metric) / found
+            if high < 1e4 * low:
+                least *= 1e-3
+                t = X("TH", 0.5)
+                self.theta = max(low ** (1 - t) * high**t, 1e-3 * self.theta)
+            if not self.count and high < (1 + 1e-10) * low and np.array_equal(seen, change):
+                self.theta = low  # the diagonal alone explains it
+                return
+        else:
+            self.theta /= 4
+        if found < least:  # Powell's damping keeps the matrix definite
+            share = (expected - least) / (expected - found)
+            change, found = share * change + (1 - share) * predicted, least
+        at, root = 2 * (self.count % self.memory), math.sqrt(found)
+        self.count += 1
+        size = 2 * min(self.count, self.memory)
+        self.ring[at], self.ring[at + 1] = weighed / root, change / root
+        # Each s pairs with every s, and with the older y only.
+        products = self.products[:size, :size]
+        products[at] = products[:, at] = self.ring[:size].dot(step) / root
+        products[at + 1] = products[:, at + 1] = 0
+        self._invert()
+
+    def _invert(self) -> None:
+        size = 2 * min(self.count, self.memory)
+        core = self.products[:size, :size] / self.theta
+        core.ravel()[size + 1 :: 2 * size + 2] = -1
+        inverse, singular = lapack.dgetri(*lapack.dgetrf(core)[:2])
+        self.correction = Correction(self.ring[:size], core, inverse)
+        if singular:
+            self.count, self.correction = 0, None
+
+    def save(self) -> dict[str, Array]:
+        numbers = np.array([self.count, self.theta, self.gain])
+        return {"ring": self.ring.copy(), "products": self.products.copy(), "numbers": numbers}
+
+    def restore(self, saved: dict[str, Array]) -> None:
+        self.ring, self.products = saved["ring"], saved["products"]
+        count, self.theta, self.gain = saved["numbers"]
+        self.count = int(count)
+        if self.count:
+            self._invert()
