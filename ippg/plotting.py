@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from ippg.solver.state import Status
+
 RESIDUALS = {
     "optimality": "optimality",
     "constr_violation": "constraint violation",
@@ -41,7 +43,7 @@ def plot_history(res: OptimizeResult) -> Any:
     figure, (top, bottom) = pyplot.subplots(2, sharex=True, layout="constrained")
     marker = "." if len(history) <= 100 else ""
     top.plot(column("nit"), column("fun"), marker=marker, color="black")
-    top.set(ylabel="objective", title=f"{res.method}: {res.message.split('.')[0].split(':')[0]}")
+    top.set(ylabel="objective", title=f"{res.method}: {Status(res.status).name.lower()}")
     for name, label in RESIDUALS.items():
         values = column(name)
         if (values > 0).any():  # a log scale has no place for zeros

@@ -48,7 +48,7 @@ def colour_columns(pattern: Matrix) -> Array:
 def _independent_sets(pattern: Matrix) -> Array:
     """Give each colour a maximal set of columns that share no row, by Luby's rounds."""
     m, n = pattern.shape
-    rank = np.random.default_rng(0).permutation(n)
+    rng = np.random.default_rng(0)
     colours = np.zeros(n, dtype=int)
     left_rows, left_columns = pattern.row, pattern.col
     colour = 0
@@ -56,7 +56,9 @@ def _independent_sets(pattern: Matrix) -> Array:
         chosen = np.zeros(n, dtype=bool)
         rows, columns = left_rows, left_columns
         while columns.size:
-            # A column joins if it outranks every rival in each of its rows.
+            # A column joins if it outranks every rival in each of its rows. Ranks are drawn
+            # afresh, since ones that happen to rise along a chain admit one column per round.
+            rank = rng.permutation(n)
             best = np.full(m, -1)
             np.maximum.at(best, rows, rank[columns])
             joins = ~_marked(columns[rank[columns] < best[rows]], n)[columns]
