@@ -1,0 +1,28 @@
+"""The benchmarks run at a tiny size, without peers, and their own checks of the answers pass."""
+
+import sys
+
+import pytest
+
+from tests.benchmarks import composite, growth, total_variation, warm_start
+
+
+@pytest.mark.parametrize(
+    ("benchmark_module", "arguments"),
+    [
+        (growth, "l1 --variables 500"),
+        (total_variation, "--samples 100 --solvers ippg"),
+        (warm_start, "--variables 60 --weights 3"),
+    ],
+    ids=["growth", "total_variation", "warm_start"],
+)
+def test_benchmark_passes_its_own_checks(benchmark_module, arguments):
+    assert benchmark_module.main(arguments.split()) == 0
+
+
+def test_composite_judges_and_draws(tmp_path, monkeypatch, capsys):
+    picture = tmp_path / "composite.png"
+    monkeypatch.setattr(sys, "argv", ["composite", "pca-100", "--plot", str(picture)])
+    assert composite.main(composite.CASES, composite.REFERENCE) == 0
+    assert "ippg solves 1 of 1" in capsys.readouterr().out
+    assert picture.read_bytes().startswith(b"\x89PNG")
