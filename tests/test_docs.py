@@ -1,0 +1,95 @@
+"""The examples and the code in the manual run as written, and its links lead somewhere."""
+
+import re
+import runpy
+from pathlib import Path
+
+import matplotlib
+import pytest
+from matplotlib import pyplot
+
+ROOT = Path(__file__).parents[1]
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
+EXAMPLES = sorted(ROOT.glob("docs/examples/*.py"))
+FENCED = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+
+
+def name(path):
+    return path.relative_to(ROOT).as_posix()
+
+
+def python_blocks(page):
+    """Each block is padded, so that a traceback gives its line in the page."""
+    text = page.read_text(encoding="utf-8")
+    return [
+        "\n" * text.count("\n", 0, block.start(2)) + block[2]
+        for block in FENCED.finditer(text)
+        if block[1] == "python"
+    ]
+
+
+def prose(page):
+    return FENCED.sub("", page.read_text(encoding="utf-8"))
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)$", prose(page), re.MULTILINE)
+    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def relative_links(page):
+    targets = re.findall(r"\]\(([^)\s]+)\)", re.sub(r"`[^`\n]*`", "", prose(page)))
+    return [target for target in targets if "://" not in target]
+
+
+@pytest.fixture
+def in_empty_folder(tmp_path, monkeypatch):
+    matplotlib.use("Agg")
+    monkeypatch.chdir(tmp_path)
+    yield
+    pyplot.close("all")
+
+
+@pytest.mark.parametrize("script", EXAMPLES, ids=name)
+def test_example_runs(script, in_empty_folder, capsys):
+    # An example whose solve fails raises SystemExit with the solver's message.
+    runpy.run_path(str(script), run_name="__main__")
+    printed = capsys.readouterr().out
+    assert printed
+    assert set(re.findall(r"Wrote (\S+)", printed)) == {path.name for path in Path().iterdir()}
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if python_blocks(page)], ids=name)
+def test_page_runs_from_top_to_bottom(page, in_empty_folder):
+    namespace = {"__name__": "__main__"}
+    for block in python_blocks(page):
+        exec(compile(block, str(page), "exec"), namespace)
+
+
+def test_readme_example_finds_the_three_entries(capsys):
+    exec(python_blocks(ROOT / "README.md")[0], {})
+    printed = capsys.readouterr().out
+    assert printed.startswith("Solved") and "[0 1 2]" in printed
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name)
+def test_relative_links_resolve(page):
+    broken = []
+    for link in relative_links(page):
+        path, _, anchor = link.partition("#")
+        target = page.parent / path if path else page
+        if not target.exists() or (anchor and anchor not in anchors(target)):
+            broken.append(link)
+    assert not broken
+
+
+def test_readme_lists_every_page():
+    assert {name(page) for page in ROOT.glob("docs/*.md")} <= set(
+        relative_links(ROOT / "README.md")
+    )
+
+
+def test_ci_runs_the_readme_test_command():
+    blocks = FENCED.findall((ROOT / "README.md").read_text(encoding="utf-8"))
+    (command,) = [code for language, code in blocks if language == "sh" and "pytest" in code]
+    assert command.strip() in (ROOT / ".ci" / "run").read_text(encoding="utf-8").splitlines()
