@@ -1,0 +1,223 @@
+"""The four promises, under both methods."""
+
+import copy
+import pickle
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
+from scipy.optimize import Bounds, LinearConstraint
+
+from ippg import minimize_ip
+from ippg.prox import L1, Ball
+from tests.solver import known
+from tests.solver.known import ball, distance_to, guarded, plant, soft
+
+METHODS = pytest.mark.parametrize("method", ["ip-newton", "ip-fb"])
+DERIVATIVES = pytest.mark.parametrize("derivatives", [True, False], ids=["jac", "differences"])
+# The paper's method is slow to gain digits, so it is asked for few.
+OPTIONS = {"ip-newton": {"maxiter": 400}, "ip-fb": {"tol": 1e-2, "maxiter": 20_000}}
+ACCURACY = {"ip-newton": 1e-5, "ip-fb": 3e-2}
+
+
+def solve(method, **keywords):
+    return minimize_ip(method=method, **{**OPTIONS[method], **keywords})
+
+
+@METHODS
+@pytest.mark.parametrize("prox", [None, L1(), soft], ids=["smooth", "L1", "bare"])
+@pytest.mark.parametrize("equalities", [False, True], ids=["strict", "kept"])
+@DERIVATIVES
+def test_a_solve_stays_inside_and_is_certified(method, prox, equalities, derivatives):
+    problem = plant(1, prox=prox and soft, equalities=equalities)
+    result = solve(method, prox=prox, **problem.keywords(derivatives, keep_feasible=equalities))
+    problem.certify(result, ACCURACY[method])
+    assert problem.inside(result.x)
+    assert_allclose(result.x, problem.x, atol=ACCURACY[method])
+
+
+@METHODS
+def test_the_reported_values_are_those_at_x(method):
+    problem = plant(2, prox=soft)
+    result = solve(method, prox=L1(), maxiter=3, **problem.keywords())
+    x, c = result.x, problem.rows(result.x)
+    residual = result.jac + result.subgradient + problem.rows_jac(x).T @ result.y + result.y_bounds
+    violation = np.max([problem.row_lb - c, c - problem.row_ub], initial=0)
+    assert (result.f, result.g) == pytest.approx((problem.fun(x), np.abs(x).sum()))
+    assert result.fun == pytest.approx(result.f + result.g)
+    assert result.optimality == pytest.approx(np.abs(residual).max())
+    assert result.constr_violation == pytest.approx(violation, abs=1e-14)
+
+
+@METHODS
+@DERIVATIVES
+def test_bounds_that_do_not_fold_into_the_prox_are_never_crossed(method, derivatives):
+    def inside(x):
+        return x[0] <= 0.6 and x[2] >= 0.48
+
+    keywords = distance_to([4, 3, -1], derivatives)
+    keywords = {name: f and guarded(f, inside) for name, f in keywords.items()}
+    bounds = [(None, 0.6), (None, None), (0.48, None)]
+    result = solve(method, x0=[2, -2, -2], prox=Ball(1), bounds=bounds, **keywords)
+    known.assert_solved(result, [0.6, 0.64, 0.48], ACCURACY[method])
+    assert result.y_bounds[0] > 0 > result.y_bounds[2]
+
+
+@pytest.mark.parametrize("hess", ["exact", "2-point", "3-point"])
+def test_second_derivatives_stay_inside(hess):
+    problem = plant(3, equalities=False)
+    exact = hess == "exact"
+    keywords = problem.keywords(
+        hess=guarded(problem.rows_hess, problem.in_bounds) if exact else hess
+    )
+    hess = guarded(problem.hess, problem.inside) if exact else hess
+    problem.certify(known.solve(hess=hess, **keywords))
+
+
+@pytest.mark.parametrize("jac", ["2-point", "3-point"])
+@pytest.mark.parametrize("x0", [[0.1, 0], [1e-9, 0]], ids=["interior", "almost-there"])
+def test_differences_stay_inside_at_the_tip_of_a_wedge(jac, x0):
+    sides = np.array([[-0.1, 1], [-0.1, -1]])
+    fun = guarded(distance_to([-2, 0.5])["fun"], lambda x: np.all(sides @ x <= 0))
+    result = known.solve(fun, x0, jac=jac, constraints=LinearConstraint(sides, ub=0))
+    known.assert_solved(result, [0, 0])
+    assert_allclose(result.y, [10.25, 9.75], rtol=1e-3)
+
+
+@pytest.mark.parametrize("prox", [None, L1(0.1)], ids=["smooth", "L1"])
+@pytest.mark.parametrize("constraints", [(), ball(ub=9)], ids=["free", "row"])
+def test_a_gradient_of_the_wrong_sign_stalls_and_says_what_to_try(prox, constraints):
+    keywords = {**distance_to([5, -1, 2]), "jac": lambda x: [5, -1, 2] - x}
+    result = known.solve(x0=[1, 1, 1], prox=prox, constraints=constraints, **keywords)
+    assert result.status == known.STALLED and "check_derivatives" in result.message
+
+
+@METHODS
+def test_a_gradient_that_vanishes_uphill_is_no_success(method):
+    keywords = {**distance_to([1, 2]), "jac": lambda x: x - [1, -3]}
+    assert solve(method, x0=[0.5, 1.5], **keywords).status == known.STALLED
+
+
+@pytest.mark.parametrize("tol", [0, 1e-25])
+@DERIVATIVES
+def test_a_tolerance_below_rounding_stalls_soon_at_the_solution(tol, derivatives):
+    problem = plant(4, prox=soft)
+    result = known.solve(prox=L1(), tol=tol, **problem.keywords(derivatives))
+    assert result.status == known.STALLED and "tol" in result.message
+    assert_allclose(result.x, problem.x, atol=5e-7)
+    assert result.njev <= 100
+
+
+def test_a_tight_tolerance_above_rounding_is_met():
+    problem = plant(4, prox=soft)
+    problem.certify(known.solve(prox=L1(), tol=1e-12, **problem.keywords()), 1e-10)
+
+
+def test_a_step_too_short_to_change_x_certifies_nothing():
+    result = known.solve(x0=[2.0], prox=L1(0.5), max_step=1e-20, **distance_to([2]))
+    assert not result.success or result.x == pytest.approx([1.5])
+
+
+@METHODS
+@pytest.mark.parametrize(
+    "limit", [{"maxiter": 1}, {"maxiter": 4}, {"maxfev": 15}, {"maxfev": 47}], ids=str
+)
+def test_a_limit_returns_an_accepted_iterate_inside(method, limit):
+    problem = plant(5, prox=soft)
+    iterates = [problem.x0]
+    keywords = problem.keywords(derivatives=False, keep_feasible=True)
+    result = solve(method, prox=L1(), callback=iterates.append, **keywords, **limit)
+    assert result.status == known.LIMIT and not result.success
+    assert result.nit == len(iterates) - 1
+    assert_array_equal(result.x, iterates[-1])
+    assert all(problem.inside(x) for x in iterates)
+
+
+@METHODS
+def test_a_stop_after_one_step_is_in_the_set(method):
+    def stop(intermediate_result):
+        raise StopIteration
+
+    result = solve(method, x0=[3, 4, 5], prox=Ball(1), callback=stop, **distance_to([-1, 2, 0]))
+    assert (result.status, result.nit, result.g) == (known.STOPPED, 1, 0)
+    assert np.linalg.norm(result.x) <= 1 + 1e-14
+
+
+@METHODS
+@pytest.mark.parametrize("culprit", ["fun", "jac"])
+def test_ctrl_c_in_a_constraint_carries_an_iterate_inside(method, culprit):
+    problem, interrupt, iterates = plant(6, equalities=False), KeyboardInterrupt(), []
+    keywords = problem.keywords()
+    function = getattr(keywords["constraints"], culprit)
+
+    def interrupted(x):
+        if len(iterates) == 3:
+            raise interrupt
+        return function(x)
+
+    setattr(keywords["constraints"], culprit, interrupted)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        solve(method, callback=iterates.append, **keywords)
+    partial = interrupt.partial_result
+    assert caught.value is interrupt and not partial.success
+    assert_array_equal(partial.x, iterates[-1])
+    assert problem.inside(partial.x) and partial.fun == problem.fun(partial.x)
+
+
+@METHODS
+@pytest.mark.parametrize("matrix", [np.array, sparse.csr_array])
+def test_nothing_of_the_callers_is_changed(method, matrix):
+    n = 120
+    slope, hessian = np.linspace(-3, 3, n), matrix(np.diag(np.linspace(1, 2, n)))
+    given = {
+        "x0": np.full(n, 3.0),
+        "prox": L1(np.full(n, 0.1)),
+        "bounds": Bounds(-1, 1),
+        "constraints": [LinearConstraint(matrix(50 * np.eye(n - 1, n)), -40, 40)],
+        "options": {"history": True},
+    }
+
+    def everything():
+        return pickle.dumps(copy.deepcopy((given, slope, hessian, np.geterr())))
+
+    before = everything()
+    solve(
+        method,
+        fun=lambda x: slope @ x + x @ (hessian @ x) / 2,
+        jac=lambda x: slope + hessian @ x,
+        hess=lambda x: hessian,
+        maxiter=5,
+        **given,
+    )
+    assert everything() == before
+
+
+def short_solve(method, seed, **keywords):
+    problem = plant(seed, prox=soft)
+    result = solve(method, prox=soft, maxiter=6, **problem.keywords(), **keywords)
+    return np.r_[result.x, result.y, result.nfev]
+
+
+@METHODS
+def test_a_nested_solve_disturbs_neither_solve(method):
+    inner = []
+    outer = short_solve(method, 7, callback=lambda x: inner.append(short_solve(method, 8)))
+    assert_array_equal(outer, short_solve(method, 7))
+    assert_array_equal(inner, [short_solve(method, 8)] * 6)
+
+
+@METHODS
+def test_solves_in_threads_match_serial_ones(method):
+    seeds = [7, 8, 9]
+    # Meeting at every step forces the solves to interleave.
+    meeting = threading.Barrier(len(seeds), timeout=30)
+
+    def in_step(seed):
+        return short_solve(method, seed, callback=lambda x: meeting.wait())
+
+    with ThreadPoolExecutor(len(seeds)) as pool:
+        threaded = list(pool.map(in_step, seeds))
+    assert_array_equal(threaded, [short_solve(method, seed) for seed in seeds])
