@@ -80,7 +80,7 @@ def test_many_variables_and_few_rows(curvature, l1):
 @pytest.mark.parametrize("curvature", ["quasi-newton", "limited", "sparse"])
 @pytest.mark.parametrize("shape", [None, "scattered"], ids=["dense", "sparse"])
 def test_many_more_rows_than_variables(shape, curvature, l1):
-    solve_with(planted(l1, 36, 600, shape), l1, curvature, dense_jacobian=shape is None)
+    solve_with(planted(l1, 54, 600, shape), l1, curvature, dense_jacobian=shape is None)
 
 
 def test_a_differenced_jacobian_with_a_pattern():
