@@ -16,6 +16,11 @@ _INEXACT = 1e-7
 _INEXACT_SWEEPS = 10
 
 
+def scatter(x: Array, length: float) -> Array:
+    """A move of this relative length per entry, in a fixed direction that has no symmetry."""
+    return length * np.maximum(np.abs(x), 1.0) * np.random.default_rng(0).uniform(-1, 1, x.size)
+
+
 class Landing(NamedTuple):
     x: Array
     g: float | None
@@ -49,7 +54,9 @@ class Backward:
         if landing is not None:
             return Landing(landing.x, landing.g)
         # Far from a nonconvex set the iteration can cycle, where plain projections in turn do not.
+        # They would keep a symmetry of v, such as its zeros, so that is broken first.
         assert self.term is not None
+        v = self.clip(v + np.abs(scatter(v, 1e-3)) * np.where(v < self.ub, 1, -1))
         for _ in range(_MOST_SWEEPS):
             x, g = self.term._evaluate(v, EPS)
             v = self.clip(x)

@@ -9,6 +9,7 @@ from scipy.sparse.linalg import lsmr
 
 from ippg.arrays import EPS, Array
 from ippg.solver import endings
+from ippg.solver.fb.backward import scatter
 from ippg.solver.fb.forward_backward import Step, longest_step, rounding_of_q
 from ippg.solver.fb.subproblem import Iterate, Subproblem, norm
 from ippg.solver.settings import Settings
@@ -17,6 +18,8 @@ from ippg.solver.settings import Settings
 _PATIENCE = 200
 # A ray is followed this far, relative to x. Much further, and rounding would break the rows.
 _HORIZON = 1e13
+
+_PROX_UNDEFINED = "`prox` returns NaN or inf near x. It has to return a finite point for any input."
 
 
 class Progress:
@@ -96,26 +99,47 @@ def _receding(sub: Subproblem, z: Iterate, drift: Array) -> Array:
 
 def cause_of_stall(sub: Subproblem, z: Iterate, settings: Settings) -> str:
     """Compare the Lagrangian with its derivatives, a short way along the step that fails."""
-    x, y = z.point.x, z.y
-    length = 1e-5 * max(1.0, norm(x))
-    gamma = min(length / (norm(z.gradient) or 1.0), longest_step(sub, settings))
+    x = z.point.x
+    length = 1e-3 if sub.problem.differenced else 1e-5  # differences blur a kink
+    gamma = min(length * max(1.0, norm(x)) / (norm(z.gradient) or 1.0), longest_step(sub, settings))
     landing = sub.backward(x - gamma * z.gradient, gamma)
-    if landing is None or not (landing.x != x).any():
+    if landing is None:
         return endings.ROUNDING
-    move = landing.x - x
-    probes = [sub.trial(sub.backward.clip(x + share * move)) for share in (1.0, 0.1)]
-    if probes[0] is None or probes[1] is None:
+    if not np.isfinite(landing.x).all():
+        return _PROX_UNDEFINED
+    # The step may run along a kink, so look across it as well.
+    move, across = landing.x - x, scatter(x, length)
+    if any(_slope_jumps(sub, z, way) for way in (move, across, -across)):
+        return endings.KINK
+    probe = _probe(sub, z, move)
+    if probe is None:
         walled = (sub.sides.values(sub.problem.rows(landing.x)) >= sub.wall).any()
         return endings.ROUNDING if walled else endings.UNDEFINED
-    far, near = (sub.gradient(sub.differentiate(probe).point, y) for probe in probes if probe)
-    if not np.isfinite(far + near).all():
-        return endings.UNDEFINED
-    noise = 1e-6 * max(norm(z.point.gradient), 1.0)
-    # A smooth gradient changes ten times as much over ten times the distance; a jump does not.
-    if norm(near - z.gradient) > max(noise, norm(far - z.gradient) / 2):
-        return endings.KINK
-    change = probes[0].f - z.point.f + y @ (probes[0].t - z.t)
-    ends = z.gradient @ move, far @ move
-    margin = 10 * rounding_of_q(sub, z, None) + noise * norm(move)
+    change = probe.point.f - z.point.f + z.y @ (probe.t - z.t)
+    ends = z.gradient @ move, probe.gradient @ move
+    margin = 10 * rounding_of_q(sub, z, None) + _noise(z) * norm(move)
     as_predicted = min(ends) - margin <= change <= max(ends) + margin
     return endings.ROUNDING if as_predicted else endings.NO_DESCENT
+
+
+def _slope_jumps(sub: Subproblem, z: Iterate, move: Array) -> bool:
+    """A smooth gradient changes ten times as much over ten times the distance; a jump does not."""
+    near, far = _probe(sub, z, move / 10), _probe(sub, z, move)
+    if near is None or far is None:
+        return False
+    return norm(near.gradient - z.gradient) > max(_noise(z), norm(far.gradient - z.gradient) / 2)
+
+
+def _probe(sub: Subproblem, z: Iterate, move: Array) -> Iterate | None:
+    """The iterate at x + move, with z's multipliers: the barrier's curvature would mask all."""
+    trial = sub.trial(sub.backward.clip(z.point.x + move))
+    if trial is None:
+        return None
+    probe = sub.differentiate(trial._replace(y=z.y))
+    return probe if np.isfinite(probe.gradient).all() else None
+
+
+def _noise(z: Iterate) -> float:
+    """A change in the gradient that is too small to mean anything."""
+    error = 0.0 if z.point.gradient_error is None else norm(z.point.gradient_error)
+    return 1e-6 * max(norm(z.point.gradient), 1.0) + 10 * error

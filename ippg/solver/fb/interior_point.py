@@ -93,7 +93,7 @@ class InteriorPoint:
         self.z = self.sub.weigh(state.point)
         self.residual = math.inf
         self.recovery = recovery.Recovery(self.primal_tol, settings.theta_mu)
-        self.stalls = 0
+        self.stalls, self.was_nudged = 0, False
 
     def solve(self) -> Run:
         while True:
@@ -181,19 +181,27 @@ class InteriorPoint:
         if not loose or self.recovery.can_judge(sub, z, self.residual):
             steered = self.recovery.steer(sub, z, self.residual)
         if steered is None:
-            conflict = recovery.conflicting(sub, z, self.primal_tol)
-            steered = recovery.released(sub, z, conflict, self.settings.mu0)
-            if steered is None:
-                rows = np.unique(sub.sides.row[conflict])
-                return endings.infeasible(sub.problem, self.state, rows)
-            self.sub, self.epsilon = steered, None
-            return None
+            return self._escape_or_give_up()
         self._reduce_epsilon_and_mu()
         if self.epsilon is not None:  # the residual grows with rho
             self.epsilon *= steered.penalty.rho / sub.penalty.rho
         mu = self.sub.mu if steered.mu == sub.mu else steered.mu
         self.sub = replace(steered, mu=mu, penalty=steered.penalty.centred_on(z.y))
         self.sub = self.sub.promoted(z.point)
+        return None
+
+    def _escape_or_give_up(self) -> Ending | None:
+        """The violation is stationary: start afresh if x may only be trapped or on a maximum."""
+        sub, z, mu0 = self.sub, self.z, self.settings.mu0
+        conflict = recovery.conflicting(sub, z, self.primal_tol)
+        if not self.was_nudged and (beside := recovery.nudged(sub, z, conflict)):
+            (self.z, self.landing), self.was_nudged = beside, True
+        elif freed := recovery.released(sub, conflict):
+            sub = freed
+        else:
+            return endings.infeasible(sub.problem, self.state, np.unique(sub.sides.row[conflict]))
+        self.sub = replace(sub, mu=mu0, penalty=start.first_penalty(sub.sides, z.point))
+        self.epsilon = None
         return None
 
     def _violation(self) -> float:

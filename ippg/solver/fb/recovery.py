@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ippg.arrays import Array
-from ippg.solver.fb.start import first_penalty
+from ippg.solver.fb.backward import Landing, scatter
 from ippg.solver.fb.subproblem import Iterate, Subproblem, norm
 
 RHO_GROWTH = 10.0
@@ -76,8 +76,20 @@ def conflicting(sub: Subproblem, z: Iterate, primal_tol: float) -> Array:
     return (sub.sides.violations(z.t) > primal_tol) | (force > _SHARE_OF_FORCE * force.max())
 
 
-def released(sub: Subproblem, z: Iterate, conflict: Array, mu: float) -> Subproblem | None:
-    """A fresh subproblem without the walls that may have trapped x; None if there are none."""
+def nudged(sub: Subproblem, z: Iterate, conflict: Array) -> tuple[Iterate, Landing] | None:
+    """A point beside z if a conflicting row is exactly level there, as it may be at a maximum."""
+    x = z.point.x
+    level = (abs(z.point.jacobian) @ np.ones(x.size) == 0) & ~sub.problem.linear
+    if not level[sub.sides.row[conflict]].any():
+        return None
+    landing = sub.backward.into_domain(x + scatter(x, 0.01))
+    if landing is None or (trial := sub.trial(landing.x)) is None:
+        return None
+    return sub.differentiate(trial), landing
+
+
+def released(sub: Subproblem, conflict: Array) -> Subproblem | None:
+    """The subproblem without the walls that may have trapped x; None if there are none."""
     problem = sub.problem
     if problem.linear.all() and (problem.term is None or problem.term._convex):
         return None  # a convex problem has no traps
@@ -86,8 +98,6 @@ def released(sub: Subproblem, z: Iterate, conflict: Array, mu: float) -> Subprob
         return None
     return replace(
         sub,
-        mu=mu,
-        penalty=first_penalty(sub.sides, z.point),
         strict=sub.strict & ~traps,
         wall=np.where(traps, np.inf, sub.wall),
         relaxed=sub.relaxed | traps,

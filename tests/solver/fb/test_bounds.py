@@ -53,10 +53,9 @@ def test_simplex_with_bounds(prox, ub):
     assert (result.x == ub).tolist() == (expected == ub).tolist()
 
 
-def test_a_nonconvex_set_with_bounds():
-    result = nearest(
-        [4, 1, -1], [0.1, 0.02, 0.03], lambda v, _: v / np.linalg.norm(v), **within(0, 0.8)
-    )
+@pytest.mark.parametrize("x0", [[0.1, 0.02, 0.03], [0.1, 0, 0]])
+def test_a_nonconvex_set_with_bounds(x0):
+    result = nearest([4, 1, -1], x0, lambda v, _: v / np.linalg.norm(v), **within(0, 0.8))
     assert result.success
     assert result.x == pytest.approx([0.8, 0.6, 0], abs=1e-9)
 

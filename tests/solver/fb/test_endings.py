@@ -31,6 +31,11 @@ def test_infeasible(keywords):
     assert nearest([1, 2], [0.5, 0.2], **keywords).status == Status.INFEASIBLE
 
 
+def test_a_start_at_a_maximum_of_the_violation_is_not_infeasible():
+    result = nearest([0, 0], [0, 0], constraints=circle(1, 1))
+    assert result.success and result.x @ result.x == pytest.approx(1, abs=1e-5)
+
+
 def test_a_heavy_penalty_is_not_mistaken_for_infeasibility():
     result = nearest([0], [0], L1(1e4), constraints=LinearConstraint([[1]], 1, 1), tol=1e-3)
     assert result.success
@@ -68,6 +73,16 @@ def test_a_wrong_gradient_stalls(prox, constraints):
 def test_a_kink_points_to_prox():
     result = solve(lambda x: abs(x - 0.3).sum(), [1, 2], jac=lambda x: np.where(x < 0.3, -1, 1))
     assert result.status == Status.STALLED and endings.KINK in result.message
+
+
+def test_a_kink_is_seen_through_differences():
+    result = solve(lambda x: abs(x[0] - 1) + 3 * abs(x[0] + x[1]), [3, 2])
+    assert result.status == Status.STALLED and endings.KINK in result.message
+
+
+def test_a_prox_that_returns_nan_is_named():
+    result = nearest([1, 2], [3, 3], lambda v, step: v * np.nan)
+    assert result.status == Status.STALLED and "`prox` returns NaN" in result.message
 
 
 @pytest.mark.parametrize("tol", [1e-30, 0])
