@@ -141,7 +141,7 @@ STUDIES = {
         variants={f"10^{power:g}": Solver(tol=10.0**power) for power in (-1.5, -2, -2.5, -3)},
         base="10^-1.5",
         dimensions=(10, 32, 100, 316, 1000),
-        sample={10: 10, 32: 10, 100: 6, 316: 2},
+        sample={10: 10, 32: 10, 100: 6},
         tiny={2: 2, 3: 1},
     ),
 }

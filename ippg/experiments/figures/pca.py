@@ -116,7 +116,8 @@ def _jitter(results: Results, styles: list[dict[str, Any]], title: str) -> Figur
         axes.axhline(0, color="0.8", linewidth=0.6)
         axes.set(xscale="log", ylabel=f"n = {n}", ylim=(-0.42, 1.08), yticks=[0, 0.5, 1])
     panels[-1].set_xlabel("gradients")
-    _plain_ticks(panels[-1].xaxis)
+    for axes in panels:
+        _plain_ticks(axes.xaxis)
     return figure
 
 
