@@ -6,6 +6,7 @@ import numpy as np
 
 from ippg.arrays import Array
 from ippg.prox._base import Operator
+from ippg.prox._kinks import kinks_of
 
 # How far the probe moves x, relative to its size: far above rounding, too short to bend g.
 _PROBE = 1e-5
@@ -21,6 +22,10 @@ def split_normal(
     on_bound = least < most
     if not (on_bound.any() and normal.any()):
         return normal, np.zeros_like(x)
+    if (kinks := kinks_of(term, x)) is not None:
+        subgradient = kinks.nearest_subgradient(x, normal)
+        y_bounds = np.clip(normal - subgradient, least, most)
+        return normal - y_bounds, y_bounds
     reach = _PROBE * (np.abs(x).max() or 1.0)
     step = min(reach / np.abs(normal).max(), getattr(term, "max_step", np.inf) / 2)
     y_bounds = np.zeros_like(x)

@@ -13,7 +13,7 @@ from ippg.problem.point import Point
 from ippg.problem.problem import Problem
 
 _ORDINARY = 1e-2  # magnitudes from here to 1 count as 1
-_FAINT = 1e-6  # a variable with this share of the others' effect may be in huge units
+_FAINT = 1e-6  # an effect this far from the others' hints at other units
 
 
 def first_sizes(problem: Problem) -> Array:
@@ -39,13 +39,15 @@ def start_and_sizes(problem: Problem, known: Array | None) -> tuple[Point, Array
     reach = np.where(x != 0, nearest, 3 * np.where(nearest < _FAINT, nearest, farthest))
     better = np.minimum(np.maximum(reach, np.abs(x)), _widest(problem))
     better = np.where(doubtful, np.where(better < 10 * _ORDINARY, better, 1.0), sizes)
-    faint = (x == 0) & (share < _FAINT) & (problem.ub - problem.lb > 1 / _FAINT)
+    # Among many variables, some are faint by chance.
+    by_chance = 10 * _FAINT / problem.n
+    faint = (x == 0) & (share < by_chance) & (problem.ub - problem.lb > 1 / _FAINT)
     if faint.any():
         if problem.differenced:
             # Differences see nothing of such a variable until their step is long enough.
             trial = np.where(faint, 1 / _FAINT, better)
             share = _reaches(problem, problem.point(x, f, c, kept, trial), better)[2]
-        faint &= (share < _FAINT) & (share > _FAINT**2)
+        faint &= (share < by_chance) & (share > _FAINT**2)
         better = np.where(faint, 1 / share, better)
     ratio = better / sizes
     if problem.differenced and (ratio.max() > 1e3 or ratio.min() < 1e-3):
@@ -68,7 +70,7 @@ def _widest(problem: Problem) -> Array:
 
 def _reaches(problem: Problem, start: Point, sizes: Array) -> tuple[Array, Array, Array]:
     """Per variable, over the functions that it enters: the least and the greatest move that
-    changes a function by its own magnitude, and its greatest share in a function's variation."""
+    changes a function by its own magnitude, and its greatest effect beside the mean one."""
     n, jacobian, x = problem.n, start.jacobian, np.abs(start.x)
     if isinstance(jacobian, np.ndarray):
         whole = np.concatenate((jacobian, start.gradient[None]))
@@ -86,9 +88,11 @@ def _reaches(problem: Problem, start: Point, sizes: Array) -> tuple[Array, Array
     # A function's value may be mostly a constant, so it counts for less against a nonzero start.
     varies = np.bincount(i, slopes * x[j], count)[i]
     reach = np.maximum(varies, magnitude[i] * np.where(x[j] > 0, 1e-2, 1.0)) / slopes
-    telling = (reach > 0) & ((np.bincount(i)[i] > 1) | (i == problem.m))
+    entered = np.bincount(i)[i]
+    telling = (reach > 0) & ((entered > 1) | (i == problem.m))
     nearest, farthest, share = np.full(n, np.inf), np.zeros(n), np.zeros(n)
     np.minimum.at(nearest, j[telling], reach[telling])
     np.maximum.at(farthest, j[telling], reach[telling])
-    np.maximum.at(share, j, slopes * sizes[j] / np.bincount(i, slopes * sizes[j], count)[i])
+    moves = slopes * sizes[j]
+    np.maximum.at(share, j, moves * entered / np.bincount(i, moves, count)[i])
     return nearest, np.maximum(nearest, farthest), share

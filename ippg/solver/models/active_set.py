@@ -11,118 +11,130 @@ import numpy as np
 from scipy.linalg import lapack
 from scipy.optimize import nnls
 
-from ippg.arrays import Array
+from ippg.arrays import Array, largest, length_of
+from ippg.linalg.saddle import dense
 from ippg.solver.models.model import Model, Step
 
 _ROUNDING = 1e-13
+# A step that ends this near a bound, relative to its move, is taken to end on it.
+_SNAP = 1e-7
 
 
 class ActiveSetSolver:
-    """Works in units where sizes, the slope and the rows' lengths are all 1."""
+    """Works in units where sizes, the slope and the rows' lengths are all 1.
 
-    def __init__(self, model: Model, lb: Array, ub: Array, guess: Step) -> None:
+    The m rows and the n bounds are treated alike, in that order. `side` is 1 for an active
+    upper limit and -1 for a lower one.
+    """
+
+    def __init__(self, model: Model, lb: Array, ub: Array, last: Step) -> None:
         self.model, self.lb, self.ub = model, lb, ub
-        sizes, (self.m, self.n) = model.sizes, model.jacobian.shape
+        sizes, (m, n) = model.sizes, model.jacobian.shape
+        self.m, self.n = m, n
         unit = sizes / model.slope
-        self.gradient = model.gradient * unit
-        self.hessian = model.curvature.matrix * unit * sizes[:, None]
-        self.hessian.ravel()[:: self.n + 1] += model.curvature.diagonal * unit * sizes
-        jacobian = model.jacobian * sizes
-        lengths = np.sqrt(np.einsum("ij,ij->i", jacobian, jacobian))
-        lengths[lengths == 0] = 1.0
+        self.descent = -model.gradient * unit
+        self.hessian = model.curvature.matrix * (unit * sizes[:, None])
+        self.hessian.ravel()[:: n + 1] += model.curvature.diagonal * (unit * sizes)
+        self.normals = np.zeros((m + n, n))
+        self.normals[m:].ravel()[:: n + 1] = 1
+        jacobian = dense(model.jacobian) * sizes
+        lengths = np.sqrt((jacobian * jacobian).dot(np.ones(n)))
+        lengths += lengths == 0
+        self.normals[:m] = jacobian / lengths[:, None]
         self.units = np.concatenate((lengths, sizes))
-        self.normals = np.concatenate((jacobian / lengths[:, None], np.eye(self.n)))
         self.room = lb - model.x, ub - model.x
-        self.side = np.sign(np.concatenate((guess.y, guess.normal)))
-        self.regular = np.zeros(self.m + self.n)
-        self.regular[: self.m] = model.row_noise
+        self.side = np.sign(np.concatenate((last.y, last.normal)))
+        self.play = np.zeros(m + n)
+        self.play[:m] = model.row_play
+        self.give: Array | None = None
         self.factors: tuple[Array, Array, Array] | None = None
 
     def solve(
         self, lower: Array, upper: Array, softness: Array | None, cap: Array | None
     ) -> Step | None:
-        low = np.concatenate((lower, self.room[0])) / self.units
-        high = np.concatenate((upper, self.room[1])) / self.units
-        give = np.zeros(low.size)
         if softness is not None:
-            give[: self.m] = softness * self.model.slope / self.units[: self.m] ** 2
-            self.factors = None
-        if self.factors is None:
-            self.side[(low == high) & (self.side == 0)] = 1
-        p, forces, error = self._on_active_set(low, high, give)
-        if not error <= _ROUNDING:
-            self.factors = None
-            if not self._find_active_set(low, high, give):
-                return None
-            p, forces, error = self._on_active_set(low, high, give)
-            if not error <= 1e-6:
-                return None
-            forces[(forces * self.side < 0) & (low < high)] = 0
-        forces *= self.model.slope / self.units
-        y = forces[: self.m]
-        if cap is not None and np.dot(cap * y, cap * y) > 1:
-            return None
-        x, side = self.model.x, self.side[self.m :]
-        w = np.minimum(np.maximum(x + p * self.model.sizes, self.lb), self.ub)
-        np.copyto(w, self.lb, where=side < 0)
-        np.copyto(w, self.ub, where=side > 0)
-        return Step(w, w - x, y, forces[self.m :])
+            self.give = np.zeros(self.m + self.n)
+            self.give[: self.m] = softness * self.model.slope / self.units[: self.m] ** 2
+        step = self.again(lower, upper, softness, True)
+        return step if step is None or cap is None or length_of(cap * step.y) <= 1 else None
 
     def again(self, lower: Array, upper: Array, softness: Array | None, insist: bool) -> Step | None:
-        return self.solve(lower, upper, softness, None)
+        low = np.concatenate((lower, self.room[0])) / self.units
+        high = np.concatenate((upper, self.room[1])) / self.units
+        if self.factors is None:
+            self.inequality = low < high
+            self.side[~self.inequality] = 1
+        p, forces, error = self._on_active_set(low, high)
+        if not error <= _ROUNDING:
+            self.factors = None
+            if not self._find_active_set(low, high):
+                return None
+            p, forces, error = self._on_active_set(low, high)
+            if not error <= 1e-6:
+                return None
+        forces *= self.model.slope / self.units
+        x, side, d = self.model.x, self.side[self.m :], p * self.model.sizes
+        w, reach = x + d, d * (1 + _SNAP)
+        np.copyto(w, self.lb, where=(side < 0) | (reach <= self.room[0]))
+        np.copyto(w, self.ub, where=(side > 0) | (reach >= self.room[1]))
+        return Step(w, w - x, forces[: self.m], forces[self.m :])
 
-    def _on_active_set(self, low: Array, high: Array, give: Array) -> tuple[Array, Array, float]:
+    def _on_active_set(self, low: Array, high: Array) -> tuple[Array, Array, float]:
         """The step and multipliers if `side` is right, and how far it is from right."""
-        n = self.n
+        n, give = self.n, self.give
         if self.factors is None:
             active = self.side.nonzero()[0]
-            size, normals = n + active.size, self.normals[active]
+            size, normals = n + active.size, self.normals.take(active, 0)
             system = np.zeros((size, size))
             system[:n, :n], system[n:, :n], system[:n, n:] = self.hessian, normals, normals.T
-            system.ravel()[n * (size + 1) :: size + 1] = -(self.regular + give)[active]
-            self.factors = (active, *lapack.dgetrf(system.T, overwrite_a=1)[:2])
+            play = self.play if give is None else self.play + give
+            system.ravel()[n * (size + 1) :: size + 1] = -play[active]
+            self.factors = (active, *lapack.dgetrf(system.T, 1)[:2])
         active, lu, pivots = self.factors
-        target = np.where(self.side > 0, high, low)
-        rhs = np.concatenate((-self.gradient, target[active]))
-        # The second solve takes the regularisation off again.
-        rhs[n:] -= self.regular[active] * lapack.dgetrs(lu, pivots, rhs)[0][n:]
+        rhs = np.concatenate((self.descent, np.where(self.side > 0, high, low)[active]))
+        # The second solve takes the play out again.
+        rhs[n:] -= self.play[active] * lapack.dgetrs(lu, pivots, rhs)[0][n:]
         solution = lapack.dgetrs(lu, pivots, rhs)[0]
         p, forces = solution[:n], np.zeros(low.size)
         forces[active] = solution[n:]
-        values = self.normals @ p - give * forces
-        outside = np.maximum(values - high, low - values).max()
-        wrong_sign = (forces * self.side).min(where=low < high, initial=0.0)
-        length = np.abs(p).max()
-        error = max(outside / (length + 1e-3), -wrong_sign)
-        return p, forces, error if length < np.inf else np.inf
+        values = self.normals.dot(p) if give is None else self.normals.dot(p) - give * forces
+        outside = largest(np.maximum(values - high, low - values)) / (length_of(p) + 1e-3)
+        against = forces * self.side * self.inequality
+        wrong_sign = -against.item(against.argmin())
+        if wrong_sign > 0:
+            forces[against < 0] = 0
+        return p, forces, max(outside, wrong_sign)
 
-    def _find_active_set(self, low: Array, high: Array, give: Array) -> bool:
+    def _find_active_set(self, low: Array, high: Array) -> bool:
         n, m = self.n, self.m
-        root, failed = lapack.dpotrf(self.hessian, lower=1)
+        root, failed = lapack.dpotrf(self.hessian, 1)
         if failed:
             return False
-        inverse = lapack.dtrtri(root, lower=1)[0]
-        normals = np.zeros((n + m + 1, m + n))
-        normals[:n] = inverse @ self.normals.T
-        normals[n : n + m, :m].flat[:: m + 1] = np.sqrt((self.regular + give)[:m])
-        free_values = -(inverse @ self.gradient) @ normals[:n]
-        lengths = np.sqrt(np.einsum("ij,ij->j", normals, normals))
-        normals /= lengths
-        excess = np.concatenate((free_values - high, low - free_values)) / np.tile(lengths, 2)
-        sides = np.isfinite(excess).nonzero()[0]
-        self.side = np.zeros(m + n)
-        distance = excess.max()
-        if not distance > 0:
-            return bool(distance <= 0)
+        inverse = lapack.dtrtri(root, 1)[0]
+        # Each limit becomes a column: its normal, its own slack, and its excess at the free minimum.
+        normals = np.zeros((m + n, n + m + 1))
+        normals[:, :n] = self.normals.dot(inverse.T)
+        play = self.play if self.give is None else self.play + self.give
+        normals.ravel()[n : m * (n + m + 1) : n + m + 2] = np.sqrt(play[:m])
+        free = normals[:, :n].dot(inverse.dot(self.descent))
+        excess = np.concatenate((free - high, low - free))
+        sides = (excess > -np.inf).nonzero()[0]
         rows, signs = sides % (m + n), np.where(sides < m + n, 1.0, -1.0)
-        columns = normals[:, rows] * signs
+        columns = normals.take(rows, 0)
+        shrink = 1 / np.sqrt((columns * columns).dot(np.ones(n + m + 1)))
+        columns *= (signs * shrink)[:, None]
+        excess = excess[sides] * shrink
+        distance = largest(excess)
+        self.side = np.zeros(m + n)
+        if not distance > 0:
+            return distance <= 0
         goal = np.zeros(n + m + 1)
         goal[-1] = 1
         # The restatement keeps its digits only if the distance is scaled to about 1.
         for _ in range(3):
-            columns[-1] = excess[sides] / distance
+            columns[:, -1] = excess / distance
             try:
-                weights, misfit = nnls(columns, goal, maxiter=10 * (sides.size + n))
+                weights, misfit = nnls(columns.T, goal, maxiter=10 * (sides.size + n))
             except (RuntimeError, ValueError, np.linalg.LinAlgError):
                 return False
             if misfit > 1e-3:

@@ -22,7 +22,7 @@ class Model(NamedTuple):
     jacobian: Matrix
     sizes: Array
     slope: float  # the objective's typical change when a variable moves by its size
-    row_noise: float  # relative error of the Jacobian, below which rows count as dependent
+    row_play: float  # how much rows give under a multiplier, so that dependent ones can share it
 
 
 @dataclass(slots=True)

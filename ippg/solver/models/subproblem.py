@@ -44,7 +44,7 @@ class Subproblem:
         #: How far each row moves under a unit multiplier.
         self.delta = np.where(lengths > 0, lengths, 1 / model.slope)
         #: The least give in a row, which lets dependent rows share their multipliers.
-        self.regular = max(model.row_noise, 1e-13) * self.delta
+        self.regular = max(model.row_play, 1e-13) * self.delta
 
     def pull(self, d: Array) -> Array:
         """The gradient of the model's smooth part."""

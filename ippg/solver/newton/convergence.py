@@ -33,9 +33,10 @@ class Residuals(NamedTuple):
     noise: float
     primal: float  # violation, or the slack of a row with a multiplier
     violation: float
+    blind: bool  # whether the noise is so great that a small residual shows nothing
 
 
-FAR = Residuals(np.inf, np.inf, 0.0, np.inf, np.inf)
+FAR = Residuals(np.inf, np.inf, 0.0, np.inf, np.inf, False)
 
 
 class Convergence:
@@ -54,6 +55,10 @@ class Convergence:
     def observe(self, old: Point, new: Point, y: Array, sizes: Array) -> None:
         self.steps.append((old, new, y, sizes))
 
+    def add_evidence(self, response: Array | None) -> None:
+        if response is not None:
+            self.response = np.maximum(self.response, response)
+
     def worth_measuring(self, planner: Planner, certificate: Certificate, length: float) -> bool:
         """A cheap test that spares the full one far from a solution."""
         if self.first_pull is None:
@@ -66,11 +71,10 @@ class Convergence:
         scale = max(self.first_pull, planner.pull, planner.stiffest)
         return largest(certificate.residual * planner.sizes) <= 100 * tol * scale
 
-    def measure(self, planner: Planner, certificate: Certificate, rise: Array | None = None) -> Residuals:
-        """`rise` is further evidence of curvature."""
+    def measure(self, planner: Planner, certificate: Certificate) -> Residuals:
         point, rows, sizes, y = planner.point, planner.rows, planner.sizes, certificate.y
         self._digest_steps(planner.pull)
-        response = self.response if rise is None else np.maximum(self.response, rise)
+        response = self.response
         if rows.problem.exact_objective:
             response = np.maximum(response, planner.bends / sizes)
         slopes, pushes = np.abs(point.gradient), np.abs(y) @ rows.magnitudes
@@ -98,6 +102,8 @@ class Convergence:
             largest(noise / scale),
             largest(np.abs(gap) / row_scale),
             largest(np.abs(rows.excess) / row_scale),
+            point.gradient_error is not None
+            and largest(np.minimum(1e4 * point.gradient_error / scale, 1e7 * point.gradient_error * sizes)) > 1,
         )
 
     def _digest_steps(self, pull: float) -> None:
@@ -124,7 +130,7 @@ class Convergence:
             or (residuals.beyond_noise == 0 and self.acceptable(residuals))
         )
         # One more step usually brings the active rows to rounding; two never do.
-        waited, self.nearly = self.nearly, stationary and residuals.primal <= self.primal_tol
+        waited, self.nearly = self.nearly, stationary and residuals.primal <= self.primal_tol and not residuals.blind
         return self.nearly and (waited or residuals.primal <= _EXACT)
 
     def acceptable(self, residuals: Residuals) -> bool:
@@ -132,6 +138,7 @@ class Convergence:
         return (
             min(self.dual_tol, self.primal_tol) >= EPS
             and residuals.primal <= max(self.primal_tol, PRIMAL_TOL)
+            and not residuals.blind
             and residuals.dual <= max(self.dual_tol, 1e-4)
             and residuals.beyond_noise <= max(self.dual_tol, 1e-5)
         )

@@ -18,6 +18,7 @@ from ippg.solver.newton.certificate import Certificate
 from ippg.solver.newton.convergence import FAR, PRIMAL_TOL, Convergence, Residuals
 from ippg.solver.newton.hessians import choose_hessian
 from ippg.solver.newton.planner import Plan, Planner
+from ippg.solver.newton.probes import Probes
 from ippg.solver.newton.rows import Rows
 from ippg.solver.newton.search import Accepted, Search
 from ippg.solver.settings import Settings
@@ -38,6 +39,7 @@ class Iteration:
         # A start far out says nothing of how near zero the solution may be.
         self.floor = np.where(start.x == 0, self.units, np.minimum(self.units, 1.0))
         self.convergence = Convergence(settings, problem.n)
+        self.probes = Probes()
         self._start_from(start)
         if settings.warm_start is not None:
             self._warm_up(settings.warm_start)
@@ -55,7 +57,7 @@ class Iteration:
     def _forget(self, sizes: Array, slope: float) -> None:
         """Start the learnt curvature and the search afresh."""
         self.hessian = choose_hessian(self.problem, sizes, slope, self.settings.memory)
-        self.search = Search()
+        self.search = Search(self.probes)
 
     def _warm_up(self, warm: WarmStart) -> None:
         point, rows = self.point, self.rows
@@ -80,7 +82,7 @@ class Iteration:
                 residuals = self.convergence.measure(planner, certificate)
             if TRACE:
                 print(f"f {self.point.f + (self.g or 0):.10g} viol {self.rows.violation:.1e} dual {residuals.dual:.1e} noise {residuals.noise:.1e} primal {residuals.primal:.1e} len {length:.1e} |y| {largest(np.abs(step.y)):.1e} act {np.count_nonzero(step.y)}+{np.count_nonzero(step.normal)} nz {np.count_nonzero(self.point.x)}")
-            if self._differences_limit(residuals) and self._sharpen(planner):
+            if self._differences_limit(residuals) and self._sharpen(planner, residuals, False):
                 continue
             solved = self.inside and self.convergence.reached(residuals, length)
             state = self._state(certificate, solved)
@@ -99,7 +101,7 @@ class Iteration:
             fresh = accepted is not None
             idle, least = (idle + 1, least) if accepted and not accepted.measurable else (0, np.inf)
             if accepted is not None:
-                self._accept(accepted, planner.sizes)
+                self._accept(accepted, planner)
             elif (ending := self._recover(planner, certificate, blocked)) is not None:
                 return ending
 
@@ -113,14 +115,21 @@ class Iteration:
             point, sizes, rows, term, curvature, self.last, self.cap, hessian.ceiling, self.g_curvature
         )
 
-    def _accept(self, accepted: Accepted, sizes: Array) -> None:
+    def _accept(self, accepted: Accepted, planner: Planner) -> None:
+        if not self.prox_made:
+            self.convergence.add_evidence(self.search.rise)
         old, (self.point, self.last, self.y, _) = self.point, accepted
         every = self.rows.spread(self.y)
         self.g, self.inside, self.prox_made = self.last.g, True, True
         self.g_curvature = self.term.curvature_along(self.last)
         self.hessian.learn(old, self.point, every, self.g_curvature)
-        self.convergence.observe(old, self.point, every, sizes)
+        self.convergence.observe(old, self.point, every, planner.sizes)
         self.cap = 10 * self.rows.force(self.y)
+        # Two kinds of crawl: behind stale curvature, and along a kept row that soft ones pinch.
+        if self.search.timid > 10 + self.problem.n and not self.problem.exact_objective:
+            self._forget(planner.sizes, planner.pull or planner.slope)
+        if self.search.hindered > 6 and self.rows.any_soft:
+            self.rows.relax()
 
     def _state(self, certificate: Certificate, certified: bool) -> State:
         step, hessian, convergence = certificate.step, self.hessian, self.convergence
@@ -140,13 +149,10 @@ class Iteration:
             and residuals.primal < 1e-4
         )
 
-    def _sharpen(self, planner: Planner) -> bool:
-        if not self.problem.sharpen():
-            return False
-        old = self.point
-        new = self.problem.point(old.x, old.f, old.c, self.rows.all_kept, planner.sizes)
-        self.point = new if new.is_finite() else old
-        return True
+    def _sharpen(self, planner: Planner, residuals: Residuals, stuck: bool) -> bool:
+        better = self.probes.improve(planner, residuals.noise, stuck)
+        self.point = better or self.point
+        return better is not None
 
     def _has_run_away(self, planner: Planner, certificate: Certificate) -> bool:
         if largest(np.abs(self.point.x) / self.units) < _ENDLESS and self.point.f > -1e150:
@@ -163,18 +169,17 @@ class Iteration:
 
     def _recover(self, planner: Planner, certificate: Certificate, blocked: bool) -> Ending | None:
         """No step pays. Change something and return None to go on, or say why this is the end."""
-        convergence, rise = self.convergence, self.search.rise
-        residuals = convergence.measure(planner, certificate, rise)
-        if rise is not None:
-            convergence.response = np.maximum(convergence.response, rise)
-        if self._sharpen(planner):
+        convergence = self.convergence
+        convergence.add_evidence(self.search.rise)
+        residuals = convergence.measure(planner, certificate)
+        if self._sharpen(planner, residuals, True):
             return None
         if self.inside and residuals.violation <= max(convergence.primal_tol, PRIMAL_TOL):
             return self._recover_feasible(planner, certificate, residuals)
         if not blocked and self.rows.violation and planner.cap < planner.most_cap:
             self.cap = 1e3 * planner.cap
         elif self.rows.relax():
-            self.cap, self.search = 0.0, Search()
+            self.cap, self.search = 0.0, Search(self.probes)
         elif blocked or not self._relearn(planner):
             return self._give_up_on_rows(planner, certificate, residuals)
         return None
@@ -194,7 +199,7 @@ class Iteration:
         cause = endings.NO_DESCENT
         if self.search.undefined:
             cause = endings.UNDEFINED
-        elif residuals.beyond_noise <= 1e-5:
+        elif residuals.beyond_noise <= 1e-5 or residuals.blind:
             cause = endings.ROUNDING
         elif convergence.jumped:
             cause = endings.KINK

@@ -14,6 +14,7 @@ from ippg.problem.point import Point
 from ippg.solver.models.model import Step
 from ippg.solver.newton.corrections import corrected
 from ippg.solver.newton.planner import Plan, Planner
+from ippg.solver.newton.probes import Probes
 
 TRACE = int(os.environ.get("TRACE", 0))
 GROW = X("GROW", 4)
@@ -40,7 +41,10 @@ class Forecast(NamedTuple):
 class Search:
     """The merit is f + g + penalty * violation; kept rows must hold before f is called."""
 
-    def __init__(self) -> None:
+    def __init__(self, probes: Probes) -> None:
+        self.probes = probes
+        #: Recent steps that kept rows cut short, and steps in a row that gained well over their forecast.
+        self.hindered, self.timid = 0.0, 0
         self.radius = X("RAD", 10)  # in units of the variables' sizes
         self.penalty = 0.0
         self.undefined = False  # whether the last trial met values that are not finite
@@ -67,6 +71,8 @@ class Search:
             trial, gain, share = None, math.nan, 0.3
             if descent > -noise or not inside:
                 trial = corrected(planner, plan, penalty, left, promised)
+                if not attempt:
+                    self.hindered = 0.95 * self.hindered + (trial is None)
             if trial is not None:
                 step, f = trial.step, problem.objective(trial.step.w)
                 gain = point.f - f - term.change(g, step) + penalty * (rows.violation - trial.violation)
@@ -74,8 +80,9 @@ class Search:
             if TRACE:
                 print(f"   try len {plan.length:.1e} damp {plan.damping:.1e} reach {plan.reach:.1e} pred {promised:.2e} gain {gain:.2e} noise {noise:.0e} pen {penalty:.1e} left {left:.1e} soft {plan.softness is not None}")
             if trial is not None and not self.undefined:
-                if gain >= 0.01 * promised - noise:
-                    new = problem.point(step.w, f, trial.c, rows.all_kept, planner.sizes)
+                # Rounding excuses the model's own step, but not one cut until it is noise.
+                if gain >= 0.01 * promised - (0 if attempt and inside else noise):
+                    new = self.probes.evaluate(planner, step.w, f, trial.c)
                     if self._is_regular(point, new, step, forecast):
                         self._adapt(plan, attempt, forecast, gain)
                         return Accepted(new, step, plan.step.y, gain > noise or not inside)
@@ -133,4 +140,6 @@ class Search:
             radius = REJ * plan.length
         else:
             radius = max(self.radius, GROW * plan.length)
+        timid = not (rejections or plan.damping) and gain > 1.2 * forecast.gain + forecast.noise
+        self.timid = self.timid + 1 if timid else 0
         self.radius, self.penalty = min(max(radius, 1e-6), 100.0), forecast.penalty
