@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 from scipy.linalg import lapack
 
 from ippg.arrays import Array
 from ippg.linalg.curvature import Correction
-from ippg.linalg.quasi_newton import X
 
 
 class LimitedBFGS:
@@ -43,15 +40,14 @@ class LimitedBFGS:
         expected, found = step.dot(predicted), step.dot(change)
         if not 0 < expected < np.inf:
             return
-        least = X("DAMP", 0.05) * expected
+        least = 0.05 * expected
         if found > 0:
             # Entries that the prox holds still say nothing of the curvature among the others.
             seen = change * (step != 0)
             low, high = found / step.dot(weighed), seen.dot(seen * self.inverse_metric) / found
             if high < 1e4 * low:
                 least *= 1e-3
-                t = X("TH", 0.5)
-                self.theta = max(low ** (1 - t) * high**t, 1e-3 * self.theta)
+                self.theta = max(np.sqrt(low * high), 1e-3 * self.theta)
             if not self.count and high < (1 + 1e-10) * low and np.array_equal(seen, change):
                 self.theta = low  # the diagonal alone explains it
                 return
@@ -59,16 +55,34 @@ class LimitedBFGS:
             self.theta /= 4
         if found < least:  # Powell's damping keeps the matrix definite
             share = (expected - least) / (expected - found)
-            change, found = share * change + (1 - share) * predicted, least
-        at, root = 2 * (self.count % self.memory), math.sqrt(found)
+            change = share * change + (1 - share) * predicted
+        elif self.correction is not None:
+            step, change = self._conjugated(self.correction.factor, step, change)
+        self._store(step, change)
+
+    def _store(self, step: Array, change: Array) -> None:
+        at, root = 2 * (self.count % self.memory), np.sqrt(step.dot(change))
         self.count += 1
         size = 2 * min(self.count, self.memory)
-        self.ring[at], self.ring[at + 1] = weighed / root, change / root
+        self.ring[at], self.ring[at + 1] = self.metric * step / root, change / root
         # Each s pairs with every s, and with the older y only.
         products = self.products[:size, :size]
         products[at] = products[:, at] = self.ring[:size].dot(step) / root
         products[at + 1] = products[:, at + 1] = 0
         self._invert()
+
+    def _conjugated(self, factor: Array, step: Array, change: Array) -> tuple[Array, Array]:
+        """The pair less its parts along older ones, where the function looks quadratic.
+
+        An update along a conjugate step spoils nothing that was learnt before.
+        """
+        steps, changes = factor[::2], factor[1::2]
+        one, other = steps.dot(change * self.inverse_metric), changes.dot(step)
+        shares = other * (np.abs(one - other) <= 0.1 * np.abs(other))
+        if self.count >= self.memory:
+            shares[self.count % self.memory] = 0  # this pair is about to be dropped
+        s, y = step - shares.dot(steps) * self.inverse_metric, change - shares.dot(changes)
+        return (s, y) if 1e-2 < s.dot(y) / step.dot(change) <= 1 else (step, change)
 
     def _invert(self) -> None:
         size = 2 * min(self.count, self.memory)

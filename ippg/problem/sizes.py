@@ -43,10 +43,10 @@ def start_and_sizes(problem: Problem, known: Array | None) -> tuple[Point, Array
     by_chance = 10 * _FAINT / problem.n
     faint = (x == 0) & (share < by_chance) & (problem.ub - problem.lb > 1 / _FAINT)
     if faint.any():
-        if problem.differenced:
-            # Differences see nothing of such a variable until their step is long enough.
-            trial = np.where(faint, 1 / _FAINT, better)
-            share = _reaches(problem, problem.point(x, f, c, kept, trial), better)[2]
+        # Differences see nothing of such a variable until their step is long enough.
+        trial = np.where(faint, 1 / _FAINT, better)
+        seen = problem.point(x, f, c, kept, trial) if problem.differenced else start
+        share = _reaches(problem, seen, better)[2]
         faint &= (share < by_chance) & (share > _FAINT**2)
         better = np.where(faint, 1 / share, better)
     ratio = better / sizes

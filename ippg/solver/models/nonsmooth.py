@@ -92,13 +92,16 @@ class Nonsmooth:
         if self.g is None:
             return 0.0, True
         value = self.g._value(x)
-        instant = min(1e-12 * float(sizes.min()) ** 2 / (pull or 1.0), self.max_step)
+        instant = min(1e-12 * float(sizes.min()) ** 2 / max(pull, 1.0), self.max_step)
         if value is None:
             near, value = self.g._evaluate(x, instant)
             if not largest(np.abs(near - x) / sizes) <= 1e-9:
                 return None, False
         if value is not None and math.isfinite(value):
-            far = self.g._evaluate(x + np.copysign(sizes, x), instant)[1]
+            away = x + np.copysign(sizes, x)
+            far = self.g._value(away)
+            if far is None or not math.isfinite(far):
+                far = self.g._evaluate(away, instant)[1]
             if far is not None and math.isfinite(far):
                 self.slope = abs(far - value) / x.size
         return value, value is None or math.isfinite(value)

@@ -93,6 +93,9 @@ class Convergence:
             noise += np.abs(rows.spread(y)) @ point.jacobian_error
         if point.truncation is not None:
             noise += point.truncation * planner.bends * planner.metric
+        if planner.term.g is not None and not planner.term.has_kinks:
+            blur = planner.term.operator._noise * largest(np.abs(point.x))
+            noise += np.minimum(blur / certificate.step.gamma, 1e-5 * scale)
         residual = certificate.residual
         gap = np.where(y > 0, rows.ub - rows.c, np.where(y < 0, rows.lb - rows.c, rows.excess))
         row_scale = np.maximum(rows.scale, self.row_scale)

@@ -8,7 +8,6 @@ from ippg.arrays import EPS, Array, length_of
 from ippg.linalg.curvature import Curvature
 from ippg.linalg.limited_bfgs import LimitedBFGS
 from ippg.linalg.partitioned_sr1 import PartitionedSR1
-from ippg.linalg.quasi_newton import X
 from ippg.linalg.saddle import dense
 from ippg.problem.point import Point
 from ippg.problem.problem import Problem
@@ -21,11 +20,16 @@ def choose_hessian(problem: Problem, sizes: Array, theta: float, memory: int | N
     n, count = problem.n, np.count_nonzero(~problem.exact_rows) + (not problem.exact_objective)
     if not count:
         return Hessian(problem, sizes)
-    # A prox leaves few entries free, which the limited-memory form can exploit sooner.
-    largest_dense = 100 if problem.term is None or problem.exact_objective else X("GDENSE", 50)
+    # A prox leaves few entries free, which the limited-memory form can exploit sooner. But one
+    # function alone seldom needs its dense model repaired, which is the costly part.
+    largest_dense = 100 if problem.term is None or problem.exact_objective else 50
+    if problem.linear.all() and problem.m <= n and (problem.term is None or problem.term._convex):
+        largest_dense = 250
     if memory is None and n <= largest_dense and count * n * n <= _MOST_SAVED:
         return DenseHessian(problem, sizes, theta)
-    return LimitedHessian(problem, sizes, theta, memory or (int(X("MEM", 20)) if n <= 50_000 else 8))
+    # Each pair costs passes over n entries, and beside many rows two solves with their factors.
+    usual = 30 if n <= 10_000 and problem.m <= 200 + n // 2 and problem.m <= 1000 else 8
+    return LimitedHessian(problem, sizes, theta, memory or usual)
 
 
 class Hessian:

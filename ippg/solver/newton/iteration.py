@@ -50,7 +50,7 @@ class Iteration:
         pull, zeros = largest(np.abs(start.gradient) * self.units), np.zeros(self.problem.n)
         self.point, self.prox_made = start, False
         self.g, self.inside = self.term.at_start(start.x, self.units, pull)
-        self.last = Step(start.x, zeros, np.zeros(self.rows.m), zeros)
+        self.last = Step(start.x, zeros, np.zeros(self.rows.m), zeros, g=self.g)
         self.y, self.cap, self.g_curvature = self.last.y, 0.0, 0.0
         self._forget(self.units, max(pull, self.term.slope) or 1.0)
 
@@ -65,7 +65,9 @@ class Iteration:
         y_box, jacobian = np.nan_to_num(warm.y_bounds), point.jacobian
         force = point.gradient + rows.spread(self.y) @ jacobian
         normal = y_box if self.term.g is None else -force
-        self.last = Step(point.x, self.last.d, self.y, normal, y_box if self.term.box_rows.size else None)
+        self.last = replace(self.last, y=self.y, normal=normal)
+        if self.term.box_rows.size:
+            self.last.y_box = y_box
         if np.array_equal(warm.memory.get("sizes"), self.hessian.sizes):
             self.hessian.restore(warm.memory)
         if np.shape(warm.memory.get("response")) == force.shape:
@@ -96,7 +98,7 @@ class Iteration:
             if error < 0.5 * least:
                 idle, least = min(idle, 1), error
             blocked, accepted = self._is_blocked(planner, plan), None
-            if idle <= _MOST_IDLE and not blocked:
+            if idle <= (_MOST_IDLE if planner.curvature.correction is None else 5 * _MOST_IDLE) and not blocked:
                 accepted = self.search.run(planner, plan, self.g, self.inside)
             fresh = accepted is not None
             idle, least = (idle + 1, least) if accepted and not accepted.measurable else (0, np.inf)

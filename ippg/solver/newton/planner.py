@@ -139,7 +139,7 @@ class Planner:
         square = d.dot(self.metric * d)
         bend = abs(d.dot(long.curvature.times(d))) / square
         # A step that ends at a vertex pushes harder than its curvature shows.
-        push = -self.point.gradient.dot(d) / square
+        push = -(self.point.gradient.dot(d) + self.term.change(self.last.g, long.step)) / square
         return max(2 * long.damping, long.damping + bend * (shrink - 1), push * shrink / 2)
 
     def projection(self) -> Plan | None:

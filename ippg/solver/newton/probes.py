@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ippg.arrays import Array
+from ippg.arrays import EPS, Array
 from ippg.problem.point import Point
 from ippg.solver.newton.planner import Planner
 
@@ -34,7 +34,7 @@ class Probes:
         if problem.sharpen():
             pass
         elif noise > 1e-5 and self.stretch == 1 and not self.fitted:
-            self.stretch = min(noise / 1e-7, _MOST_STRETCH)
+            self.stretch = min(noise / 1e-7, _MOST_STRETCH * (EPS / problem.precision) ** (1 / 3))
         elif stuck and self.stretch == 1 and not self.fitted:
             self.fitted = True
         else:

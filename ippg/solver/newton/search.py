@@ -46,7 +46,7 @@ class Search:
         #: Recent steps that kept rows cut short, and steps in a row that gained well over their forecast.
         self.hindered, self.timid = 0.0, 0
         self.radius = X("RAD", 10)  # in units of the variables' sizes
-        self.penalty = 0.0
+        self.penalty, self.excuses = 0.0, 5
         self.undefined = False  # whether the last trial met values that are not finite
         #: The curvature that long rejected steps showed, per variable and relative move.
         self.rise: Array | None = None
@@ -60,13 +60,14 @@ class Search:
     def run(self, planner: Planner, plan: Plan | None, g: float | None, inside: bool) -> Accepted | None:
         """None if no step pays. Outside g's domain, only the smooth part's forecast is tested."""
         point, rows, term = planner.point, planner.rows, planner.term
-        problem, self.rise = rows.problem, None
+        problem, self.rise, hopeless = rows.problem, None, 0
         for attempt in range(40):
             if plan is None or plan.length == 0:
                 return None
             forecast = self._forecast(planner, plan, g)
             penalty, left, descent, promised, noise = forecast
-            if attempt and inside and plan.length < 1e-8 and promised <= noise:
+            hopeless += promised <= noise
+            if attempt and inside and (hopeless > 3 or (hopeless and plan.length < 1e-8)):
                 return None
             trial, gain, share = None, math.nan, 0.3
             if descent > -noise or not inside:
@@ -81,7 +82,9 @@ class Search:
                 print(f"   try len {plan.length:.1e} damp {plan.damping:.1e} reach {plan.reach:.1e} pred {promised:.2e} gain {gain:.2e} noise {noise:.0e} pen {penalty:.1e} left {left:.1e} soft {plan.softness is not None}")
             if trial is not None and not self.undefined:
                 # Rounding excuses the model's own step, but not one cut until it is noise.
-                if gain >= 0.01 * promised - (0 if attempt and inside else noise):
+                if gain >= 0.01 * promised - (0 if attempt and inside else noise) or (
+                    not attempt and self._excuses(planner, plan, promised - gain)
+                ):
                     new = self.probes.evaluate(planner, step.w, f, trial.c)
                     if self._is_regular(point, new, step, forecast):
                         self._adapt(plan, attempt, forecast, gain)
@@ -121,6 +124,14 @@ class Search:
             # On a curved set, f's concavity is what pays for following the set.
             descent, bend = descent - bend * (planner.term.g is not None), 0.0
         return Forecast(penalty, left, descent, max(descent - bend, descent / 2), 10 * noise)
+
+    def _excuses(self, planner: Planner, plan: Plan, shortfall: float) -> bool:
+        """A few last steps may trust given derivatives over a slightly noisy f."""
+        slight = plan.length < 1e-4 and shortfall < 1e-9 * (abs(planner.point.f) + planner.stiffest)
+        if not (slight and self.excuses) or planner.rows.problem.differenced:
+            return False
+        self.excuses -= 1
+        return True
 
     @staticmethod
     def _is_regular(old: Point, new: Point, step: Step, forecast: Forecast) -> bool:
