@@ -18,12 +18,13 @@ class PartitionedSR1:
 
     def __init__(self, count: int, n: int) -> None:
         self.parts = np.zeros((count, n, n))
+        self.ones = np.ones(n)
 
     def update(self, step: Array, changes: Array, noise: Array) -> None:
         """`changes` holds each function's change of gradient, good to within its `noise`."""
         missed = changes - self.parts.dot(step)
         along, square = missed.dot(step), step.dot(step)
-        misfit = np.einsum("ij,ij->i", missed, missed)
+        misfit = (missed * missed).dot(self.ones)
         real = misfit > noise * noise
         steep = real & (along * along > _LEAST_COSINE**2 * square * misfit)
         scaled = missed * np.where(steep, 1 / along, 0.0)[:, None]

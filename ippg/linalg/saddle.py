@@ -17,7 +17,7 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from ippg.arrays import Array, Matrix
-from ippg.linalg.sparse_lu import sparse_lu
+from ippg.linalg.sparse_lu import SparseLU
 
 Solve: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
 
@@ -33,6 +33,7 @@ class Saddle(NamedTuple):
     border: Array | None
     core: Array | None
     scale: Array  # the rough size of the diagonal, for equilibration
+    factorer: SparseLU | None = None  # given where many systems share one pattern
 
 
 def factor(system: Saddle) -> Solve:
@@ -77,8 +78,8 @@ def lu(matrix: Array, units: Array | None = None) -> Callable[[Array], Array]:
         units = 1 / np.sqrt(np.abs(matrix).max(axis=1) + 1e-300)
     matrix *= units
     matrix *= units[:, None]
-    factors, pivots, _ = lapack.dgetrf(matrix.T, overwrite_a=1)
-    return lambda rhs: units * lapack.dgetrs(factors, pivots, units * rhs, trans=1)[0]
+    factors, pivots, _ = lapack.dgetrf(matrix.T, 1)
+    return lambda rhs: units * lapack.dgetrs(factors, pivots, units * rhs, 1)[0]
 
 
 def by_schur_complement(
@@ -86,15 +87,15 @@ def by_schur_complement(
 ) -> Solve:
     """Eliminate d, given the product with the inverse of its block. The first m rows are y's."""
     images = inverse(stacked) if len(stacked) else stacked
-    schur = images @ stacked.T + core
+    schur = images.dot(stacked.T) + core
     size = np.abs(schur.diagonal()) + np.abs(core.diagonal())
     solve_small = lu(schur, 1 / np.sqrt(size + (size == 0)))
 
     def solve(a: Array, b: Array) -> tuple[Array, Array]:
-        rhs = images @ a
+        rhs = images.dot(a)
         rhs[:m] -= b
         forces = solve_small(rhs)
-        return inverse(a - forces @ stacked), forces[:m]
+        return inverse(a - forces.dot(stacked)), forces[:m]
 
     return solve
 
@@ -122,7 +123,7 @@ def _dense(system: Saddle) -> Solve:
     whole.ravel()[: n * (size + 1) : size + 1] += system.diagonal
     whole[n:, :n], whole[:n, n:], whole[n:, n:] = stacked, stacked.T, -core
     inverse = 1 / np.maximum(system.scale, system.diagonal)
-    lengths = (stacked * stacked) @ inverse + np.abs(core.diagonal())
+    lengths = (stacked * stacked).dot(inverse) + np.abs(core.diagonal())
     solve_all = lu(whole, np.sqrt(np.concatenate((inverse, 1 / (lengths + (lengths == 0))))))
     padding = np.zeros(size - n - m)
 
@@ -161,9 +162,8 @@ def _sparse(system: Saddle) -> Solve:
     if heavy.sum() > SMALL:
         heavy[:] = False
     light = ~heavy
-    stacked, core = _with_border(system._replace(rows=rows[heavy], delta=system.delta[heavy]))
-    if heavy.any():
-        rows = rows[light]
+    rows, apart = (rows[light], rows[heavy]) if heavy.any() else (rows, np.zeros((0, n)))
+    stacked, core = _with_border(system._replace(rows=apart, delta=system.delta[heavy]))
     solve_sparse = _sparse_lu(system._replace(rows=rows, delta=system.delta[light]))
     size, k = n + rows.shape[0], int(heavy.sum())
 
@@ -185,17 +185,17 @@ def _sparse(system: Saddle) -> Solve:
 
 def _sparse_lu(system: Saddle) -> Callable[[Array], Array]:
     m, n = system.rows.shape
-    rows = system.rows.tocoo()
-    every = np.arange(n + m)
-    i, j = [every, rows.row + n, rows.col], [every, rows.col, rows.row + n]
+    rows, every = system.rows, np.arange(n + m)
+    row, column = np.repeat(every[:m], np.diff(rows.indptr)), rows.indices
+    i, j = [every, row + n, column], [every, column, row + n]
     values = [np.concatenate((system.diagonal, -system.delta)), rows.data, rows.data]
     if system.matrix is not None:
         matrix = system.matrix.tocoo()
         i, j, values = [*i, matrix.row], [*j, matrix.col], [*values, matrix.data]
     inverse = 1 / np.maximum(system.scale, system.diagonal)
-    lengths = np.bincount(rows.row, rows.data**2 * inverse[rows.col], m) + np.abs(system.delta)
+    lengths = np.bincount(row, rows.data**2 * inverse[column], m) + np.abs(system.delta)
     units = np.sqrt(np.concatenate((inverse, 1 / (lengths + (lengths == 0)))))
     at = np.concatenate(i), np.concatenate(j)
     entries = np.concatenate(values) * units[at[0]] * units[at[1]]
-    solve = sparse_lu(entries, *at, n + m)
+    solve = (system.factorer or SparseLU()).factor(entries, *at)
     return lambda rhs: solve((rhs * units).T).T * units

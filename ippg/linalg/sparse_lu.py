@@ -12,25 +12,42 @@ from scipy.sparse.linalg import splu
 
 from ippg.arrays import Array
 
-# Up to this half-width LAPACK's band solver is several times quicker than SuperLU.
+# Up to this half-width LAPACK's band solver is quicker than SuperLU.
 _WIDEST_BAND = 40
 
 
-def sparse_lu(entries: Array, i: Array, j: Array, size: int) -> Callable[[Array], Array]:
-    """Solve for a vector or for columns. Repeated positions add up; singular gives NaN."""
-    matrix = sparse.csc_matrix((entries, (i, j)), shape=(size, size))
-    order = reverse_cuthill_mckee(matrix, symmetric_mode=True).astype(np.intp)
-    place = np.empty(size, np.intp)
-    place[order] = np.arange(size)
-    column = place[j]
-    below = place[i] - column
-    width = int(np.abs(below).max())
-    if width > _WIDEST_BAND:
-        try:
-            return splu(matrix).solve
-        except RuntimeError:
-            return lambda rhs: np.full_like(rhs, np.nan)
-    height = 3 * width + 1
-    band = np.bincount(column * height + (2 * width + below), entries, size * height)
-    factors, pivots, _ = lapack.dgbtrf(band.reshape(size, height).T, width, width, overwrite_ab=1)
-    return lambda rhs: lapack.dgbtrs(factors, width, width, rhs[order], pivots)[0][place]
+class SparseLU:
+    """Remembers its ordering for as long as the pattern stays the same."""
+
+    def __init__(self) -> None:
+        self.pattern: tuple[Array, Array] | None = None
+
+    def factor(self, entries: Array, i: Array, j: Array) -> Callable[[Array], Array]:
+        """Solve for a vector or for columns. Repeated positions add up; singular gives NaN."""
+        if self.pattern is None or not all(map(np.array_equal, self.pattern, (i, j))):
+            self._order(i, j)
+        order, place, width = self.order, self.place, self.width
+        if width > _WIDEST_BAND:
+            return _superlu(sparse.csc_matrix((entries, (i, j))))
+        band = np.bincount(self.cells, entries, order.size * (3 * width + 1))
+        factors, pivots, _ = lapack.dgbtrf(band.reshape(order.size, -1).T, width, width, overwrite_ab=1)
+        return lambda rhs: lapack.dgbtrs(factors, width, width, rhs[order], pivots)[0][place]
+
+    def _order(self, i: Array, j: Array) -> None:
+        graph = sparse.csr_matrix((np.ones(i.size, bool), (i, j)))
+        self.pattern = i, j
+        self.order = reverse_cuthill_mckee(graph, symmetric_mode=True).astype(np.intp)
+        self.place = np.empty_like(self.order)
+        self.place[self.order] = np.arange(self.order.size)
+        column = self.place[j]
+        below = self.place[i] - column
+        self.width = int(np.abs(below).max())
+        self.cells = column * (3 * self.width + 1) + (2 * self.width + below)
+
+
+def _superlu(matrix: sparse.csc_matrix) -> Callable[[Array], Array]:
+    # Diagonal pivots, where they are large enough, keep the fill of a symmetric ordering.
+    try:
+        return splu(matrix, "MMD_AT_PLUS_A", 1e-3, options={"SymmetricMode": True}).solve
+    except RuntimeError:
+        return lambda rhs: np.full_like(rhs, np.nan)

@@ -21,6 +21,7 @@ from ippg.linalg import saddle
 from ippg.linalg.conjugate import conjugate_gradients
 from ippg.linalg.curvature import Curvature
 from ippg.linalg.saddle import Saddle, Solve
+from ippg.linalg.sparse_lu import SparseLU
 from ippg.prox._jacobians import FEW_VECTORS, Diagonal, Jacobian, LowRank, Product
 
 # The most entries that a dense block of rows may have while P is applied to each of them.
@@ -65,15 +66,17 @@ def factor(
     return conjugate_gradients(start, curvature.plus(-near.diagonal).times)
 
 
-def factor_smooth(curvature: Curvature, rows: Matrix, delta: Array, scale: Array) -> Solve:
+def factor_smooth(
+    curvature: Curvature, rows: Matrix, delta: Array, scale: Array, factorer: SparseLU | None = None
+) -> Solve:
     """The system without g."""
     if curvature.is_operator:
-        near = factor_smooth(Curvature(scale), rows, delta, scale)
+        near = factor_smooth(Curvature(scale), rows, delta, scale, factorer)
         return conjugate_gradients(near, curvature.plus(-scale).times)
     border, core = None, None
     if curvature.correction is not None:
         border, core = curvature.correction.factor, -curvature.correction.core
-    return saddle.factor(Saddle(curvature.diagonal, curvature.matrix, rows, delta, border, core, scale))
+    return saddle.factor(Saddle(curvature.diagonal, curvature.matrix, rows, delta, border, core, scale, factorer))
 
 
 def _stack(curvature: Curvature, rows: Matrix, delta: Array) -> tuple[Array, Array, int]:
@@ -91,8 +94,7 @@ def _inverse_of_diagonal_part(diagonal: Array, g: Linearized) -> Product | None:
         return jacobian.resolvent(diagonal + 1 / gamma, -1 / gamma)
     if np.abs(diagonal * gamma - 1).max() < 1e-12:
         return lambda rows: gamma * jacobian.apply(rows)
-    resolvent = jacobian.resolvent(1 / gamma, diagonal - 1 / gamma)
-    return None if resolvent is None else lambda rows: jacobian.apply(resolvent(rows))
+    return jacobian.through_resolvent(1 / gamma, diagonal - 1 / gamma)
 
 
 def _on_free_entries(
@@ -110,8 +112,8 @@ def _on_free_entries(
     if not g.envelope:
         if vectors is not None:
             p = np.where((p == 0) & (abs(vectors).sum(axis=0) > 0), 1e-8, p)
-        if not p.all():
-            free = p.nonzero()[0]
+        if np.count_nonzero(p) < n:
+            free = (p != 0).nonzero()[0]
             p, diagonal, scale = p[free], diagonal[free], scale[free]
             gamma = gamma[free] if np.ndim(gamma) else gamma
             rows, border, vectors = (saddle.columns(a, free) for a in (rows, border, vectors))

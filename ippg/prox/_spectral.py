@@ -58,6 +58,12 @@ class Spectral(Jacobian):
             return None
         return self._mapped(lambda eigenvalues: 1 / (shift + scale * eigenvalues)).apply
 
+    def through_resolvent(self, a: Step, b: Step) -> Product | None:
+        shift, scale = _constant(a), _constant(b)
+        if shift is None or scale is None:
+            return None
+        return self._mapped(lambda eigenvalues: eigenvalues / (shift + scale * eigenvalues)).apply
+
     def _mapped(self, function: Callable[[Array], Array]) -> Spectral:
         outside = None if self.outside is None else function(self.outside)
         return replace(

@@ -92,9 +92,10 @@ class ActiveSetSolver:
             self.factors = (active, *lapack.dgetrf(system.T, 1)[:2])
         active, lu, pivots = self.factors
         rhs = np.concatenate((self.descent, np.where(self.side > 0, high, low)[active]))
-        # The second solve takes the play out again.
-        rhs[n:] -= self.play[active] * lapack.dgetrs(lu, pivots, rhs)[0][n:]
         solution = lapack.dgetrs(lu, pivots, rhs)[0]
+        if self.model.row_play * length_of(solution) > 1e-16:
+            rhs[n:] -= self.play[active] * solution[n:]  # take the play out again
+            solution = lapack.dgetrs(lu, pivots, rhs)[0]
         p, forces = solution[:n], np.zeros(low.size)
         forces[active] = solution[n:]
         values = self.normals.dot(p) if give is None else self.normals.dot(p) - give * forces

@@ -16,6 +16,7 @@ import numpy as np
 from ippg.arrays import Array
 from ippg.linalg.quasi_newton import X
 from ippg.linalg.saddle import Solve
+from ippg.linalg.sparse_lu import SparseLU
 from ippg.linalg.systems import factor_smooth
 from ippg.prox._kinks import Kinks
 from ippg.solver.models.subproblem import STATS, Guess, Limits, Subproblem
@@ -75,6 +76,7 @@ class CentralPath:
         self.y = np.concatenate((mu / slack, self.cap / 2))
         self.q = np.concatenate((slack, np.maximum(self.offset[k:], 0) + 2 * mu / self.cap))
         self.p = self.q[k:] - self.offset[k:]
+        self.factorer = SparseLU()
         self.d, self.pin_forces = np.zeros(n), np.zeros(self.pinned.size)
 
     def gap(self) -> float:
@@ -95,11 +97,11 @@ class CentralPath:
         stiffness = self._per_value(1 / play, 1 / self.pin_give)
         stiffness[:m] = np.maximum(stiffness[:m], 1e-12 / sub.delta)
         curvature = sub.model.curvature.plus(stiffness[m:] + self.bend)
-        solve = factor_smooth(curvature, sub.rows, 1 / stiffness[:m], sub.scale + stiffness[m:])
+        solve = factor_smooth(curvature, sub.rows, 1 / stiffness[:m], sub.scale + stiffness[m:], self.factorer)
 
         _, forces, v = self.guess()
         dual = sub.pull(self.d) + forces @ sub.rows + v
-        values = np.concatenate((sub.rows @ self.d, self.d))
+        values = np.concatenate((sub.rows.dot(self.d), self.d))
         primal = self.sign * values[self.at] - self.offset - self.softness[self.at] * y + q
         primal[k:] -= p
         pin_error = values[self.pinned] - self.pins - self.softness[self.pinned] * self.pin_forces

@@ -84,7 +84,7 @@ class Envelope:
         move, _ = solve(
             -(force + centre.y[active] @ normals), (self.give * (centre.y - self.y))[active]
         )
-        row_move = sub.rows @ move
+        row_move = sub.rows.dot(move)
         return move, row_move, force.dot(move) + self.y.dot(row_move)
 
     def _line_search(self, move: Array, row_move: Array, first: float) -> bool:

@@ -37,6 +37,8 @@ class Semismooth:
     def __init__(self, sub: Subproblem) -> None:
         self.sub, self.operator = sub, sub.term.operator
         self.factored: Factored | None = None
+        # Where g is curved, a step that overshoots is better halved than taken.
+        self.retreats = 0 if sub.term.has_kinks else 2
 
     def at(self, guess: Guess, gamma: Step) -> Iterate:
         z = self.sub.model.x + guess.d + gamma * guess.v
@@ -55,11 +57,20 @@ class Semismooth:
         equal, weight = limits.lower == limits.upper, sub.delta - limits.softness
         if not resume:
             self.factored = None
+        before, previous = now, np.inf
         for count in range(_MOST_STEPS):
-            d, y, _ = now.guess
-            excess = limits.excess(sub.rows @ d + weight * y)
+            for retreats in range(self.retreats, -1, -1):
+                d, y, _ = now.guess
+                excess = limits.excess(sub.rows.dot(d) + weight * y)
+                if count:
+                    residual, wanted = self._residual(now, excess - sub.delta * y)
+                if count < 2 or not retreats or not previous <= residual < 1e12 * previous:
+                    break
+                share = max(0.5 * (previous / residual) ** 0.25, 0.1)
+                pairs = zip(before.guess, now.guess, strict=True)
+                now = self.at(Guess(*(old + share * (new - old) for old, new in pairs)), now.gamma)
             if count:
-                residual, wanted = self._residual(now, excess - sub.delta * y)
+                before, previous = now, residual
                 if TRACE > 1:
                     print(f"      newton {count} res {residual**.5:.1e} want {wanted**.5:.1e} act {np.count_nonzero(excess)} nz {np.count_nonzero(now.w)}")
                 idle = 0 if residual < 0.8 * least else idle + 1
@@ -113,7 +124,7 @@ class Semismooth:
         force = sub.pull(d) + y_active @ normals
         move, y_move = solve(
             (now.w - now.z) / now.gamma - force,
-            target + limits.softness[active] * y_active - normals @ d,
+            target + limits.softness[active] * y_active - normals.dot(d),
         )
         y = np.zeros(centre.size)
         y[active] = y_active + y_move

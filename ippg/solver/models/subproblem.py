@@ -40,7 +40,7 @@ class Subproblem:
         self.energy = float(self.scale @ squares)
         steps = 1 / self.scale
         self.gamma = term.prox_step(steps)
-        lengths = (self.rows * self.rows) @ steps
+        lengths = (self.rows * self.rows).dot(steps)
         #: How far each row moves under a unit multiplier.
         self.delta = np.where(lengths > 0, lengths, 1 / model.slope)
         #: The least give in a row, which lets dependent rows share their multipliers.

@@ -28,7 +28,7 @@ class Certificate:
 
     @cached_property
     def force(self) -> Array:
-        return self.point.gradient + self.y @ self.jacobian
+        return self.point.gradient + self.jacobian.T.dot(self.y)
 
     @cached_property
     def y_box(self) -> Array | None:

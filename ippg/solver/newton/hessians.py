@@ -27,8 +27,9 @@ def choose_hessian(problem: Problem, sizes: Array, theta: float, memory: int | N
         largest_dense = 250
     if memory is None and n <= largest_dense and count * n * n <= _MOST_SAVED:
         return DenseHessian(problem, sizes, theta)
-    # Each pair costs passes over n entries, and beside many rows two solves with their factors.
-    usual = 30 if n <= 10_000 and problem.m <= 200 + n // 2 and problem.m <= 1000 else 8
+    # Each pair costs passes over n entries, products with g's Jacobian, and solves with the rows.
+    coupled = problem.term is not None and not problem.term._separable
+    usual = 30 if n <= (500 if coupled else 10_000) and problem.m <= 1000 else 8
     return LimitedHessian(problem, sizes, theta, memory or usual)
 
 
@@ -82,6 +83,8 @@ class DenseHessian(Hessian):
         self.parts = PartitionedSR1(self.learnt_rows.size + (not problem.exact_objective), sizes.size)
         self.ceiling, self.unexplored = theta, np.diag(self.own)
         self.squares, self.step_scale = sizes * sizes[:, None], self.own / sizes
+        self.seen: Point | None = None
+        self.slopes, self.rounding = self.zeros, np.full(sizes.size, 10 * EPS)
         self.one = np.ones(0 if problem.exact_objective else 1)
 
     def _weights(self, y: Array) -> Array:
@@ -93,18 +96,18 @@ class DenseHessian(Hessian):
         matrix /= self.squares
         return Curvature(self.zeros, matrix if exact is None else matrix + dense(exact))
 
-    def _gradients(self, objective: Array, jacobian: Array) -> Array:
-        rows = dense(jacobian[self.learnt_rows])
-        return np.concatenate((objective[None], rows)) if self.one.size else rows
+    def _slopes(self, point: Point) -> Array:
+        rows = dense(point.jacobian[self.learnt_rows])
+        return (np.concatenate((point.gradient[None], rows)) if self.one.size else rows) * self.sizes
 
     def learn(self, old: Point, new: Point, y: Array, g_curvature: float) -> None:
         s = (new.x - old.x) * self.step_scale
         square = s.dot(s)
         if not square > 0:
             return
-        slopes = self._gradients(new.gradient, new.jacobian)
-        changes = (slopes - self._gradients(old.gradient, old.jacobian)) * self.sizes
-        noise = np.abs(slopes).dot(10 * EPS * self.sizes)
+        before = self.slopes if old is self.seen else self._slopes(old)
+        self.seen, self.slopes = new, self._slopes(new)
+        changes, noise = self.slopes - before, np.abs(self.slopes).dot(self.rounding)
         if new.gradient_error is not None:
             noise[0] += 2 * new.gradient_error.dot(self.sizes)
         if new.jacobian_error is not None:

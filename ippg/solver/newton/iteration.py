@@ -135,7 +135,7 @@ class Iteration:
 
     def _state(self, certificate: Certificate, certified: bool) -> State:
         step, hessian, convergence = certificate.step, self.hessian, self.convergence
-        gap = abs(step.y.dot(self.rows.jacobian.dot(step.d))) / max(self.rows.m, 1)
+        gap = abs(step.y.dot(certificate.jacobian.dot(step.d))) / max(self.rows.m, 1)
 
         def memory() -> dict[str, Array]:
             known = {"units": self.units, "sizes": hessian.sizes, "response": convergence.response}

@@ -52,11 +52,11 @@ class Planner:
         self.metric = 1 / (sizes * sizes)
         #: The objective's second-order change, and its first, when a variable moves by its size.
         self.bends = self.curvature.stiffness() / self.metric
-        moves = np.abs(self.point.gradient) * sizes
-        self.stiffest, self.pull = largest(self.bends), max(largest(moves), term.slope)
+        slopes = np.abs(self.point.gradient)
+        self.stiffest, self.pull = largest(self.bends), max(largest(slopes * sizes), term.slope)
         self.slope = max(self.pull, 1e-3 * self.stiffest) or 1.0
         self.least_damping = 1e-9 * self.pull + 1e-15 * self.stiffest or 1.0
-        self.variation = moves.dot(np.ones(sizes.size)) + term.slope * sizes.size
+        self.variation = slopes.dot(sizes) + term.slope * sizes.size
         usual = max(1e3 * self.slope, 1e2 * self.variation * math.sqrt(rows.m))
         self.most_cap = 1e9 * (max(1e3 * self.pull, 1e2 * self.variation) or usual)
         self.cap = min(max(self.cap, usual), self.most_cap)
@@ -69,12 +69,12 @@ class Planner:
         if not self.curvature.is_dense:
             self.convex = self.curvature.plus(self.least_damping * self.metric)
             return self.plan(0.0)
-        y, held = self.last.y, self.term.held(self.last)
-        self._convexify(y, held)
+        self._convexify(self.last.y)
         plan = self.plan(0.0)
         if plan is None or self.stiffening is None:
             return plan
         # Stiffening holds a step back from leaving the face, so drop it where the step left.
+        y, held = self.last.y, self.term.held(self.last)
         left_rows = (plan.step.y * y <= 0) & (y != 0) & self.rows.inequality
         left_bounds = held & (plan.step.d != 0)
         if not (np.count_nonzero(left_rows) or np.count_nonzero(left_bounds)):
@@ -85,17 +85,17 @@ class Planner:
     def plan(self, damping: float, reach: float = 1.0) -> Plan | None:
         """Meet the linearised rows if that takes a force under the cap, else soften them."""
         rows = self.rows
-        margin = 4 * rows.rounding * rows.inequality
+        margin = rows.rounding * rows.inset
         aim = rows.c if reach == 1 else rows.c - (1 - reach) * rows.excess
         lower, upper = rows.lb - aim + margin, rows.ub - aim - margin
         if not self.soft:
-            cap = rows.soft / (rows.weights * self.cap) if rows.violation else None
+            cap = rows.soft_spans / self.cap if rows.violation else None
             plan = self._solve(damping, reach, lower, upper, None, cap)
             if plan is not None or not rows.violation:
                 return plan
             self.soft = True
             if self.stiffening is not None:
-                self._convexify(self.last.y, self.term.held(self.last))
+                self._convexify(self.last.y)
         softness = rows.soft * (reach * rows.violation / self.cap) / rows.weights**2
         return self._solve(damping, reach, lower, upper, softness, None)
 
@@ -166,7 +166,7 @@ class Planner:
             # Centred on the rows' targets, the stiffening leaves their multipliers alone too.
             gradient = gradient + (self.stiffening * (reach * rows.excess)) @ rows.jacobian
         # Differences blur dependent rows into nearly dependent ones, so give them more play.
-        play = 1e-11 if rows.problem.differenced else 1e-16
+        play = 1e-11 if rows.problem.differenced else 1e-18
         slope = max(self.slope, damping)
         model = Model(x, gradient, curvature, rows.jacobian, self.sizes, slope, play)
         solver: ModelSolver
@@ -182,12 +182,12 @@ class Planner:
         length = largest(np.abs(step.d) / self.sizes)
         return Plan(step, length, damping, reach, solver, curvature, lower, upper, softness)
 
-    def _convexify(self, y: Array, held: Array) -> None:
+    def _convexify(self, y: Array, held: Array | None = None) -> None:
         """Make the dense Hessian definite, around the face of these rows and held entries."""
         sizes, rows, n = self.sizes, self.rows, self.sizes.size
         matrix = self.curvature.matrix.copy()
-        added = self.curvature.diagonal + (self.least_damping * self.metric + self.g_curvature)
-        matrix.ravel()[:: n + 1] += added
+        added = self.curvature.diagonal + self.least_damping * self.metric
+        matrix.ravel()[:: n + 1] += added + self.g_curvature if self.g_curvature else added
         self.stiffening = None
         if not is_definite(matrix):
             active = (y != 0) | ~rows.inequality
@@ -195,11 +195,11 @@ class Planner:
             normals = dense(rows.jacobian[active]) * sizes
             squared = np.einsum("ij,ij->i", normals, normals) + 1e-300
             gram = (normals.T / squared).dot(normals)
-            gram.ravel()[:: n + 1] += held
+            gram.ravel()[:: n + 1] += self.term.held(self.last) if held is None else held
             squares = sizes * sizes[:, None]
             matrix, weight = convexify(matrix * squares, gram, self.least_damping, self.ceiling)
             matrix /= squares
             if weight:
                 self.stiffening = np.zeros(rows.m)
                 self.stiffening[active] = weight / squared
-        self.convex = Curvature(np.full(n, -self.g_curvature), matrix)
+        self.convex = Curvature(np.zeros(n) - self.g_curvature, matrix)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from ippg.arrays import EPS, Array, Matrix, largest, length_of
+from ippg.arrays import EPS, Array, Matrix, length_of
 from ippg.problem.point import Point
 from ippg.problem.problem import Problem
 from ippg.solver.newton.boxed_rows import BoxedRows
@@ -31,7 +31,9 @@ class Rows:
         self.lb, self.ub = problem.row_lb[self.general], problem.row_ub[self.general]
         self.m, self.inequality = self.lb.size, self.lb < self.ub
         self.curved = not problem.linear.all()
-        self.weights = np.zeros(self.m)
+        #: How many roundings inside its limits a step aims each row.
+        self.inset = 4.0 * self.inequality
+        self.weights, self._weighed = np.ones(self.m), False
         self._source: Matrix = None
         self._sort()
 
@@ -40,7 +42,7 @@ class Rows:
         self.soft = ~self.kept
         count = np.count_nonzero(self.kept)
         self.any_kept, self.any_soft = count > 0, count < self.m
-        self.soft_weights = self.weights * self.soft
+        self.soft_weights, self.soft_spans = self.soft * self.weights, self.soft / self.weights
         # The limits between which a row must lie before f is called.
         self._walls = np.where(self.kept, self.lb, -np.inf), np.where(self.kept, self.ub, np.inf)
 
@@ -66,15 +68,14 @@ class Rows:
         self.excess = self.beyond(self.c)
         #: How far each row moves when every variable moves by its size.
         self.scale = self.magnitudes.dot(sizes)
-        terms = self.magnitudes.dot(np.abs(point.x) + 1e-3 * sizes)
-        self.rounding = EPS * (np.abs(self.c) + terms)
+        self.rounding = EPS * (np.abs(self.c) + self.magnitudes.dot(np.abs(point.x))) + 1e-3 * EPS * self.scale
         # The merit should change seldom: only when a weight is far off.
         span = np.maximum(self.scale, 0.1 * np.abs(self.excess))
-        drift = np.abs(np.log(3 * span * self.weights))
-        if not largest(drift) < 3.5:
-            stale = ~(drift < 3.5) & (span > 0)
-            self.weights = np.where(stale, 1 / span, self.weights + (self.weights == 0))
-            self.soft_weights = self.weights * self.soft
+        drift = span * self.weights
+        stale = (drift > 10) | (drift < 0.01) if self._weighed else True
+        if np.count_nonzero(stale):
+            self.weights, self._weighed = np.where(stale & (span > 0), 1 / span, self.weights), True
+            self._sort()
         self.violation = self.charge(self.excess)
 
     def beyond(self, c: Array) -> Array:
@@ -86,7 +87,7 @@ class Rows:
 
     def force(self, y: Array) -> float:
         """The least price of violation at which the soft rows' multipliers are worth paying."""
-        return length_of(y * self.soft / self.weights) if self.any_soft else 0.0
+        return length_of(y * self.soft_spans) if self.any_soft else 0.0
 
     def holds(self, c: Array) -> bool:
         """Whether every kept row is strictly inside, or on a limit where it already was."""

@@ -136,8 +136,10 @@ class Search:
     @staticmethod
     def _is_regular(old: Point, new: Point, step: Step, forecast: Forecast) -> bool:
         """Next to a logarithm's pole, f is modest but its gradient would ruin the model."""
-        expected = np.abs(old.gradient).dot(np.abs(step.d)) + abs(forecast.descent) + forecast.noise
-        return new.is_finite() and new.gradient.dot(step.d) <= 1e4 * (expected + abs(new.f - old.f))
+        slope, expected = new.gradient.dot(step.d), abs(new.f - old.f) + forecast.noise
+        return new.is_finite() and (
+            slope <= 1e4 * expected or slope <= 1e4 * np.abs(old.gradient).dot(np.abs(step.d))
+        )
 
     def _note_rise(self, planner: Planner, step: Step, f: float, length: float) -> None:
         if length >= 1e-2:
