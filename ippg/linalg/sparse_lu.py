@@ -46,8 +46,7 @@ class SparseLU:
 
 
 def _superlu(matrix: sparse.csc_matrix) -> Callable[[Array], Array]:
-    # Diagonal pivots, where they are large enough, keep the fill of a symmetric ordering.
     try:
-        return splu(matrix, "MMD_AT_PLUS_A", 1e-3, options={"SymmetricMode": True}).solve
+        return splu(matrix).solve
     except RuntimeError:
         return lambda rhs: np.full_like(rhs, np.nan)

@@ -56,7 +56,10 @@ class GeneralSolver:
                 STATS["fail"] += 1
                 if inexact is None or not self._will_do(inexact, limits):
                     return None
-                best = inexact
+                # An interior point leaves tiny multipliers on rows that are not active.
+                d, y, v = inexact.guess
+                active = limits.excess(self.sub.rows.dot(d) + self.sub.delta * y) != 0
+                best = inexact._replace(guess=Guess(d, y * active, v))
         return self._step(best, error) if within_cap(best.guess.y) else None
 
     def again(self, lower: Array, upper: Array, softness: Array | None, insist: bool) -> Step | None:

@@ -73,7 +73,7 @@ class Semismooth:
                 before, previous = now, residual
                 if TRACE > 1:
                     print(f"      newton {count} res {residual**.5:.1e} want {wanted**.5:.1e} act {np.count_nonzero(excess)} nz {np.count_nonzero(now.w)}")
-                idle = 0 if residual < 0.8 * least else idle + 1
+                idle = 0 if residual < 0.5 * least else idle + 1
                 if residual < least:
                     best, least, error = now, residual, residual / wanted
                     centre = y if error < 1e12 else centre

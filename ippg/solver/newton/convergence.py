@@ -93,9 +93,10 @@ class Convergence:
             noise += np.abs(rows.spread(y)) @ point.jacobian_error
         if point.truncation is not None:
             noise += point.truncation * planner.bends * planner.metric
+        blur = 0.0
         if planner.term.g is not None and not planner.term.has_kinks:
-            blur = planner.term.operator._noise * largest(np.abs(point.x))
-            noise += np.minimum(blur / certificate.step.gamma, 1e-5 * scale)
+            blur = min(planner.term.operator._noise, 1e-7)
+            noise += np.minimum(blur * largest(np.abs(point.x)) / certificate.step.gamma, 1e-5 * scale)
         residual = certificate.residual
         gap = np.where(y > 0, rows.ub - rows.c, np.where(y < 0, rows.lb - rows.c, rows.excess))
         row_scale = np.maximum(rows.scale, self.row_scale)
@@ -103,8 +104,8 @@ class Convergence:
             largest(residual / scale),
             largest(np.maximum(residual - noise, 0) / scale),
             largest(noise / scale),
-            largest(np.abs(gap) / row_scale),
-            largest(np.abs(rows.excess) / row_scale),
+            max(largest(np.abs(gap) / row_scale) - blur, 0.0),
+            max(largest(np.abs(rows.excess) / row_scale) - blur, 0.0),
             point.gradient_error is not None
             and largest(np.minimum(1e4 * point.gradient_error / scale, 1e7 * point.gradient_error * sizes)) > 1,
         )

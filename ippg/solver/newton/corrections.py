@@ -13,8 +13,7 @@ from ippg.solver.newton.planner import Plan, Planner
 
 _MOST_ROUNDS = 6
 _ROUNDING = 1e-14  # an error this small, relative to a row's scale, is no curvature
-SOCMIN = X("SOCMIN", 1)
-LOSS = X("LOSS", 0.1)
+_HARMLESS = 0.02  # the share of a step's gain that the rows' curvature may cost
 
 
 class Trial(NamedTuple):
@@ -32,7 +31,7 @@ def corrected(planner: Planner, plan: Plan, penalty: float, left: float, gain: f
     if not rows.problem.m:
         return Trial(step, rows.c, 0.0)
     # Short steps are the last ones, and should leave the active rows exact.
-    least_rounds = (SOCMIN if plan.curvature.is_dense else 0) + (plan.length < 1e-3)
+    least_rounds = int(plan.length < 1e-3)
     best, known, before = None, None, np.inf
     for count in range(_MOST_ROUNDS):
         every = rows.problem.rows(step.w)
@@ -51,7 +50,7 @@ def corrected(planner: Planner, plan: Plan, penalty: float, left: float, gain: f
             if size <= _ROUNDING:
                 break
             loss = penalty * (violation - left) + np.abs(step.y).dot(surprise * rows.kept)
-            if count >= least_rounds and loss <= LOSS * gain:
+            if count >= least_rounds and loss <= _HARMLESS * gain:
                 break
         rate = size / before if count else 4 * size / plan.length
         if count == _MOST_ROUNDS - 1 or (count and best is not None and not rate < 0.7):

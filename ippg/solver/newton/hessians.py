@@ -21,9 +21,10 @@ def choose_hessian(problem: Problem, sizes: Array, theta: float, memory: int | N
     if not count:
         return Hessian(problem, sizes)
     # A prox leaves few entries free, which the limited-memory form can exploit sooner. But one
-    # function alone seldom needs its dense model repaired, which is the costly part.
+    # or two functions seldom need their dense model repaired, which is the costly part.
     largest_dense = 100 if problem.term is None or problem.exact_objective else 50
-    if problem.linear.all() and problem.m <= n and (problem.term is None or problem.term._convex):
+    term = problem.term
+    if count <= 2 and problem.m <= n and (term is None or (term._separable and term._convex)):
         largest_dense = 250
     if memory is None and n <= largest_dense and count * n * n <= _MOST_SAVED:
         return DenseHessian(problem, sizes, theta)

@@ -37,7 +37,8 @@ class Iteration:
         self.term = Nonsmooth(problem.term, self.rows.box, start.x, settings.max_step)
         self.units = self.term.even(units)
         # A start far out says nothing of how near zero the solution may be.
-        self.floor = np.where(start.x == 0, self.units, np.minimum(self.units, 1.0))
+        self.floor = self.least_floor = np.where(start.x == 0, self.units, np.minimum(self.units, 1.0))
+        self.far_start = largest(self.units / self.floor) > 100
         self.convergence = Convergence(settings, problem.n)
         self.probes = Probes()
         self._start_from(start)
@@ -127,6 +128,10 @@ class Iteration:
         self.hessian.learn(old, self.point, every, self.g_curvature)
         self.convergence.observe(old, self.point, every, planner.sizes)
         self.cap = 10 * self.rows.force(self.y)
+        if self.far_start:
+            # A variable that is as flat as its start was large is in large units after all.
+            flat = planner.sizes * np.sqrt((abs(old.f) + planner.pull) / (planner.bends + 1e-300))
+            self.floor = np.maximum(np.minimum(flat, self.units), self.least_floor)
         # Two kinds of crawl: behind stale curvature, and along a kept row that soft ones pinch.
         if self.search.timid > 10 + self.problem.n and not self.problem.exact_objective:
             self._forget(planner.sizes, planner.pull or planner.slope)

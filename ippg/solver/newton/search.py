@@ -17,8 +17,6 @@ from ippg.solver.newton.planner import Plan, Planner
 from ippg.solver.newton.probes import Probes
 
 TRACE = int(os.environ.get("TRACE", 0))
-GROW = X("GROW", 4)
-REJ = X("REJ", 2)
 
 
 class Accepted(NamedTuple):
@@ -45,7 +43,7 @@ class Search:
         self.probes = probes
         #: Recent steps that kept rows cut short, and steps in a row that gained well over their forecast.
         self.hindered, self.timid = 0.0, 0
-        self.radius = X("RAD", 10)  # in units of the variables' sizes
+        self.radius = 10.0  # in units of the variables' sizes
         self.penalty, self.excuses = 0.0, 5
         self.undefined = False  # whether the last trial met values that are not finite
         #: The curvature that long rejected steps showed, per variable and relative move.
@@ -150,9 +148,9 @@ class Search:
         if gain < 0.25 * forecast.gain - forecast.noise:
             radius = plan.length
         elif rejections:
-            radius = REJ * plan.length
+            radius = 4 * plan.length
         else:
-            radius = max(self.radius, GROW * plan.length)
+            radius = max(self.radius, 8 * plan.length)
         timid = not (rejections or plan.damping) and gain > 1.2 * forecast.gain + forecast.noise
         self.timid = self.timid + 1 if timid else 0
         self.radius, self.penalty = min(max(radius, 1e-6), 100.0), forecast.penalty

@@ -182,7 +182,9 @@ def test_a_logarithm_that_blows_up_on_a_row(weight, derivatives):
 
     keywords = objective(fun, lambda x: 2 * weight * x / (1 - x @ x) - pull, derivatives)
     disc = row(lambda x: x @ x, lambda x: 2 * x, ub=1, derivatives=derivatives)
-    assert_solved(solve(x0=[-0.5, 0.1], constraints=disc, **keywords), best, 1e-5, gradients=150)
+    # Central differences this near the pole are good to four digits.
+    tol = 1e-5 if derivatives else 1e-4
+    assert_solved(solve(x0=[-0.5, 0.1], constraints=disc, **keywords), best, tol, gradients=150)
 
 
 @pytest.mark.parametrize("constrained", [False, True], ids=["free", "row"])

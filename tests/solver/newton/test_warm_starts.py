@@ -10,8 +10,11 @@ from ippg.prox import L1
 from tests.solver.known import assert_solved, ball, equality, plant, soft, solve
 
 
-@pytest.mark.parametrize("options", [{}, {"maxcor": 10}], ids=["default", "limited"])
-def test_a_path_of_twenty_weights(options):
+# Ten pairs carry over only part of the curvature.
+@pytest.mark.parametrize(
+    ("options", "share"), [({}, 0.6), ({"maxcor": 10}, 0.8)], ids=["default", "limited"]
+)
+def test_a_path_of_twenty_weights(options, share):
     rng = np.random.default_rng(0)
     features = rng.normal(size=(80, 40)) + 0.5 * rng.normal(size=(80, 1))
     truth = np.r_[2, -1.5, 1, 1, -0.5, np.zeros(35)]
@@ -34,7 +37,7 @@ def test_a_path_of_twenty_weights(options):
         warm_gradients += warm.njev
         cold_gradients += cold.njev
     assert warm.y[1] > 0
-    assert warm_gradients <= 0.6 * cold_gradients
+    assert warm_gradients <= share * cold_gradients
 
 
 @pytest.mark.parametrize("prox", [None, L1(), soft], ids=["smooth", "L1", "bare"])
