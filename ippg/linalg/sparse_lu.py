@@ -30,7 +30,9 @@ class SparseLU:
         if width > _WIDEST_BAND:
             return _superlu(sparse.csc_matrix((entries, (i, j))))
         band = np.bincount(self.cells, entries, order.size * (3 * width + 1))
-        factors, pivots, _ = lapack.dgbtrf(band.reshape(order.size, -1).T, width, width, overwrite_ab=1)
+        factors, pivots, _ = lapack.dgbtrf(
+            band.reshape(order.size, -1).T, width, width, overwrite_ab=1
+        )
         return lambda rhs: lapack.dgbtrs(factors, width, width, rhs[order], pivots)[0][place]
 
     def _order(self, i: Array, j: Array) -> None:

@@ -76,7 +76,9 @@ def factor_smooth(
     border, core = None, None
     if curvature.correction is not None:
         border, core = curvature.correction.factor, -curvature.correction.core
-    return saddle.factor(Saddle(curvature.diagonal, curvature.matrix, rows, delta, border, core, scale, factorer))
+    return saddle.factor(
+        Saddle(curvature.diagonal, curvature.matrix, rows, delta, border, core, scale, factorer)
+    )
 
 
 def _stack(curvature: Curvature, rows: Matrix, delta: Array) -> tuple[Array, Array, int]:
@@ -132,7 +134,7 @@ def _on_free_entries(
             delta = np.concatenate((delta, -extra))
         else:
             extra = -np.diag(1 / weights) - (0 if g.envelope else (vectors / p) @ vectors.T)
-            if border is None:
+            if border is None or core is None:
                 border, core = vectors / root, extra
             else:
                 border, core = np.concatenate((border, vectors / root)), saddle.join(core, extra)

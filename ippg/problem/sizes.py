@@ -83,7 +83,9 @@ def _reaches(problem: Problem, start: Point, sizes: Array) -> tuple[Array, Array
         j = np.concatenate((entries.col[used], own))
         slopes = np.abs(np.concatenate((entries.data[used], start.gradient[own])))
     limit = np.minimum(np.abs(problem.row_lb), np.abs(problem.row_ub))
-    magnitude = np.append(np.maximum(np.abs(start.c), np.where(limit < np.inf, limit, 0)), abs(start.f))
+    magnitude = np.append(
+        np.maximum(np.abs(start.c), np.where(limit < np.inf, limit, 0)), abs(start.f)
+    )
     count = problem.m + 1
     # A function's value may be mostly a constant, so it counts for less against a nonzero start.
     varies = np.bincount(i, slopes * x[j], count)[i]

@@ -27,7 +27,10 @@ class Kinks(NamedTuple):
 
     def nearest_subgradient(self, x: Array, wanted: Array) -> Array:
         offset = x - self.center
-        slope, play = self.weight * np.sign(offset) + self.bend * offset, self.weight * (offset == 0)
+        slope, play = (
+            self.weight * np.sign(offset) + self.bend * offset,
+            self.weight * (offset == 0),
+        )
         least = np.where(x <= self.lb, -np.inf, slope - play)
         return clip(wanted, least, np.where(x >= self.ub, np.inf, slope + play))
 

@@ -58,7 +58,9 @@ class ActiveSetSolver:
         step = self.again(lower, upper, softness, True)
         return step if step is None or cap is None or length_of(cap * step.y) <= 1 else None
 
-    def again(self, lower: Array, upper: Array, softness: Array | None, insist: bool) -> Step | None:
+    def again(
+        self, lower: Array, upper: Array, softness: Array | None, insist: bool
+    ) -> Step | None:
         low = np.concatenate((lower, self.room[0])) / self.units
         high = np.concatenate((upper, self.room[1])) / self.units
         if self.factors is None:
@@ -112,7 +114,7 @@ class ActiveSetSolver:
         if failed:
             return False
         inverse = lapack.dtrtri(root, 1)[0]
-        # Each limit becomes a column: its normal, its own slack, and its excess at the free minimum.
+        # Each limit becomes a column: its normal, its slack, and its excess at the free minimum.
         normals = np.zeros((m + n, n + m + 1))
         normals[:, :n] = self.normals.dot(inverse.T)
         play = self.play if self.give is None else self.play + self.give

@@ -9,12 +9,11 @@ from __future__ import annotations
 import numpy as np
 
 from ippg.arrays import Array
-from ippg.linalg.quasi_newton import X
 from ippg.solver.models import interior, lagrangian
 from ippg.solver.models.model import Model, Step
 from ippg.solver.models.nonsmooth import Nonsmooth
 from ippg.solver.models.semismooth import Iterate, Semismooth
-from ippg.solver.models.subproblem import STATS, Guess, Limits, Subproblem
+from ippg.solver.models.subproblem import Guess, Limits, Subproblem
 
 
 class GeneralSolver:
@@ -31,12 +30,11 @@ class GeneralSolver:
         self, lower: Array, upper: Array, softness: Array | None, cap: Array | None
     ) -> Step | None:
         term, m, limits = self.sub.term, lower.size, self._limits(lower, upper, softness)
-        STATS["solves"] += 1
 
         def within_cap(y: Array) -> bool:
             return cap is None or bool(np.linalg.norm(cap * y[:m]) <= 1)
 
-        best, error = self.newton.run(self.start, limits, int(X("PAT", 2)), resume=self.solved)
+        best, error = self.newton.run(self.start, limits, 2, resume=self.solved)
         if not error <= 1:
             guesses = (
                 interior.improvements(self.sub, limits, term.kinks)
@@ -53,7 +51,6 @@ class GeneralSolver:
                 if error <= 1:
                     break
             else:
-                STATS["fail"] += 1
                 if inexact is None or not self._will_do(inexact, limits):
                     return None
                 # An interior point leaves tiny multipliers on rows that are not active.
@@ -62,7 +59,9 @@ class GeneralSolver:
                 best = inexact._replace(guess=Guess(d, y * active, v))
         return self._step(best, error) if within_cap(best.guess.y) else None
 
-    def again(self, lower: Array, upper: Array, softness: Array | None, insist: bool) -> Step | None:
+    def again(
+        self, lower: Array, upper: Array, softness: Array | None, insist: bool
+    ) -> Step | None:
         if insist:
             return self.solve(lower, upper, softness, None)
         limits = self._limits(lower, upper, softness)

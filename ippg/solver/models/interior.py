@@ -8,22 +8,19 @@ which is what defeats Newton's method on long horizons and degenerate vertices.
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterator
 
 import numpy as np
 
 from ippg.arrays import Array
-from ippg.linalg.quasi_newton import X
 from ippg.linalg.saddle import Solve
 from ippg.linalg.sparse_lu import SparseLU
 from ippg.linalg.systems import factor_smooth
 from ippg.prox._kinks import Kinks
-from ippg.solver.models.subproblem import STATS, Guess, Limits, Subproblem
+from ippg.solver.models.subproblem import Guess, Limits, Subproblem
 
-TRACE = int(os.environ.get("TRACE", 0))
 _MOST_STEPS = 60
-_GAPS = (X("GAP", 1e-6), 1e-9, 1e-12, 1e-15)  # a guess is offered at each, relative to the first
+_GAPS = (1e-6, 1e-9, 1e-12, 1e-15)  # a guess is offered at each, relative to the first
 
 
 def improvements(sub: Subproblem, limits: Limits, kinks: Kinks) -> Iterator[tuple[Guess, float]]:
@@ -35,8 +32,6 @@ def improvements(sub: Subproblem, limits: Limits, kinks: Kinks) -> Iterator[tupl
         length = path.advance()
         left *= 1 - length
         short = short + 1 if length < 0.05 else 0
-        if TRACE > 1:
-            print(f"      ipm len {length:.1e} gap {path.gap() / first:.1e} left {left:.1e}")
         if not length > 1e-6 or short == 5 or not path.gap() < 1e8 * first:
             return  # the rows cannot be met, or the model is not convex
         error = max(path.gap() / first, 1e-3 * left)
@@ -71,8 +66,10 @@ class CentralPath:
 
         units = np.concatenate((abs(sub.rows) @ model.sizes, model.sizes))[self.at]
         units[units == 0] = 1.0
-        mu = X("MU0", 10) * max((np.abs(model.gradient) + kinks.weight).dot(model.sizes) / n, 1e-2 * model.slope)
-        slack = np.maximum(np.abs(self.offset[:k]), X("S0", 0.3) * units[:k])
+        mu = 10 * max(
+            (np.abs(model.gradient) + kinks.weight).dot(model.sizes) / n, 1e-2 * model.slope
+        )
+        slack = np.maximum(np.abs(self.offset[:k]), 0.3 * units[:k])
         self.y = np.concatenate((mu / slack, self.cap / 2))
         self.q = np.concatenate((slack, np.maximum(self.offset[k:], 0) + 2 * mu / self.cap))
         self.p = self.q[k:] - self.offset[k:]
@@ -90,14 +87,15 @@ class CentralPath:
     def advance(self) -> float:
         """One predictor and corrector step; returns its length."""
         sub, k, m, y, q, p = self.sub, self.k, self.m, self.y, self.q, self.p
-        STATS["ipm"] += 1
         room = self.cap - y[k:]
         play = q / y + self.give
         play[k:] += p / room
         stiffness = self._per_value(1 / play, 1 / self.pin_give)
         stiffness[:m] = np.maximum(stiffness[:m], 1e-12 / sub.delta)
         curvature = sub.model.curvature.plus(stiffness[m:] + self.bend)
-        solve = factor_smooth(curvature, sub.rows, 1 / stiffness[:m], sub.scale + stiffness[m:], self.factorer)
+        solve = factor_smooth(
+            curvature, sub.rows, 1 / stiffness[:m], sub.scale + stiffness[m:], self.factorer
+        )
 
         _, forces, v = self.guess()
         dual = sub.pull(self.d) + forces @ sub.rows + v
@@ -132,7 +130,9 @@ class CentralPath:
         self.y, self.q, self.p = y + length * dy, q + length * dq, p + length * dp
         return length
 
-    def _solve(self, solve: Solve, dual: Array, push: Array, stiffness: Array) -> tuple[Array, Array]:
+    def _solve(
+        self, solve: Solve, dual: Array, push: Array, stiffness: Array
+    ) -> tuple[Array, Array]:
         """The step, and the change of every value."""
         m = self.m
         dd, forces = solve(-dual - push[m:], -push[:m] / stiffness[:m])

@@ -2,18 +2,15 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterator
 
 import numpy as np
 
 from ippg.arrays import Array
-from ippg.linalg.quasi_newton import X
 from ippg.linalg.systems import Linearized, factor
 from ippg.prox._jacobians import Diagonal, Jacobian
-from ippg.solver.models.subproblem import STATS, Guess, Limits, Subproblem
+from ippg.solver.models.subproblem import Guess, Limits, Subproblem
 
-TRACE = int(os.environ.get("TRACE", 0))
 _SMOOTHINGS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-8)
 
 
@@ -41,7 +38,7 @@ class Envelope:
         self.sub, self.limits, self.centre = sub, limits, centre
         self.gamma, self.equal = smoothing * sub.gamma, limits.lower == limits.upper
         # An equality has no kink to smooth.
-        self.delta = smoothing * sub.delta * np.where(self.equal, X("EQS", 1e-6), 1.0) + sub.regular
+        self.delta = smoothing * sub.delta * np.where(self.equal, 1e-6, 1.0) + sub.regular
         self.give = self.delta + limits.softness
         self.d, self.pull = centre.d, sub.pull(centre.d)
         self.z = sub.model.x + centre.d + self.gamma * centre.v
@@ -58,24 +55,22 @@ class Envelope:
             move, row_move, slope = self._direction(self.jacobian)
             if not slope < 0 and isinstance(self.jacobian, Diagonal):
                 # A concave stretch of g may outweigh the model's curvature: leave it out.
-                move, row_move, slope = self._direction(Diagonal(np.minimum(self.jacobian.diagonal, 1)))
+                move, row_move, slope = self._direction(
+                    Diagonal(np.minimum(self.jacobian.diagonal, 1))
+                )
             if not slope < 0:
                 return bool(slope <= 1e-10 * np.abs(self.pull).dot(np.abs(move)))
             exact = self._line_search(move, row_move, slope)
-            if TRACE > 1:
-                print(f"      alm dec {-slope:.1e} change {self.change():.1e}")
-            if exact or -slope <= X("ALMT", 0.1) * self.change():
+            if exact or -slope <= 0.1 * self.change():
                 break
         return True
 
     def _evaluate(self, z: Array, shifted: Array) -> None:
-        STATS["ls"] += 1
         w, self.jacobian = self.sub.term.operator._linearize(z, self.gamma)
         self.v, self.y = (z - w) / self.gamma, self.limits.excess(shifted) / self.give
 
     def _direction(self, jacobian: Jacobian) -> tuple[Array, Array, float]:
         sub, centre = self.sub, self.centre
-        STATS["alm"] += 1
         active = np.logical_or(self.y, self.equal).nonzero()[0]
         normals, g = sub.active_rows(active), Linearized(jacobian, self.gamma, envelope=True)
         solve = factor(sub.model.curvature, g, normals, self.give[active], sub.scale)

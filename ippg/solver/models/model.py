@@ -35,7 +35,7 @@ class Step:
     normal: Array  # a subgradient at w of g, plus the box if the prox holds it
     y_box: Array | None = None  # the box's multipliers, if it does not
     g: float | None = 0.0
-    gamma: StepSize = 0.0  # the prox step that gave w
+    gamma: StepSize = 1.0  # the prox step that gave w
 
 
 class ModelSolver(Protocol):
@@ -44,5 +44,7 @@ class ModelSolver(Protocol):
     ) -> Step | None:
         """None if there is no step, or none with |cap * y| <= 1."""
 
-    def again(self, lower: Array, upper: Array, softness: Array | None, insist: bool) -> Step | None:
+    def again(
+        self, lower: Array, upper: Array, softness: Array | None, insist: bool
+    ) -> Step | None:
         """Solve for limits near the last. Unless `insist`, give up rather than start afresh."""

@@ -33,7 +33,12 @@ class Nonsmooth:
         self.shy: Array | None = None
         self.slope = 0.0  # g's typical change when a variable moves by its size
         self._operator, self._kinks = g, None
-        self.jumps, self.max_step, self.has_kinks, self.concave = False, max_step or np.inf, True, False
+        self.jumps, self.max_step, self.has_kinks, self.concave = (
+            False,
+            max_step or np.inf,
+            True,
+            False,
+        )
         if g is None:
             return
         joint = g._within(*box)
@@ -92,7 +97,7 @@ class Nonsmooth:
         if self.g is None:
             return 0.0, True
         value = self.g._value(x)
-        instant = min(1e-12 * float(sizes.min()) ** 2 / max(pull, 1.0), self.max_step)
+        instant = min(1e-12 * sizes.min() ** 2 / max(pull, 1.0), self.max_step)
         if value is None:
             near, value = self.g._evaluate(x, instant)
             if not largest(np.abs(near - x) / sizes) <= 1e-9:
@@ -138,7 +143,9 @@ class Nonsmooth:
             y_box[self.box_rows] = y[m:]
             inside = np.where(y_box > 0, self.ub, np.where(y_box < 0, self.lb, w))
             inside = np.minimum(np.maximum(inside, self.lb), self.ub)
-            allowed = 1e-7 * largest(np.abs(w - x)) + 100 * self.operator._noise * largest(np.abs(z))
+            allowed = 1e-7 * largest(np.abs(w - x)) + 100 * self.operator._noise * largest(
+                np.abs(z)
+            )
             if not largest(np.abs(inside - w)) <= allowed:
                 return None
             w = inside

@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
-import os
 from typing import NamedTuple
 
 import numpy as np
 
 from ippg.arrays import EPS, Array, Matrix, Step
-from ippg.linalg.quasi_newton import X
 from ippg.linalg.saddle import Solve
 from ippg.linalg.systems import Linearized, factor
 from ippg.prox._jacobians import Diagonal, Jacobian
-from ippg.solver.models.subproblem import STATS, Guess, Limits, Subproblem
+from ippg.solver.models.subproblem import Guess, Limits, Subproblem
 
-TRACE = int(os.environ.get("TRACE", 0))
 _MOST_STEPS = 30
+_EXPLODED = 1e12  # a squared residual grown by this much comes from rows that cannot all hold
 
 
 class Iterate(NamedTuple):
@@ -52,65 +50,64 @@ class Semismooth:
         Gives up after `patience` steps without progress. `resume` says that `now` solved this
         model for nearby limits, so that the last factorisation serves for one more step.
         """
-        sub = self.sub
-        best, least, error, idle, centre = now, np.inf, np.inf, 0, now.guess.y
-        equal, weight = limits.lower == limits.upper, sub.delta - limits.softness
+        best, least, error, idle = now, np.inf, np.inf, 0
         if not resume:
             self.factored = None
-        before, previous = now, np.inf
+        equal, centre = limits.lower == limits.upper, now.guess.y
+        excess, previous = self._excess(now, limits), np.inf
         for count in range(_MOST_STEPS):
-            for retreats in range(self.retreats, -1, -1):
-                d, y, _ = now.guess
-                excess = limits.excess(sub.rows.dot(d) + weight * y)
-                if count:
-                    residual, wanted = self._residual(now, excess - sub.delta * y)
-                if count < 2 or not retreats or not previous <= residual < 1e12 * previous:
-                    break
-                share = max(0.5 * (previous / residual) ** 0.25, 0.1)
-                pairs = zip(before.guess, now.guess, strict=True)
-                now = self.at(Guess(*(old + share * (new - old) for old, new in pairs)), now.gamma)
-            if count:
-                before, previous = now, residual
-                if TRACE > 1:
-                    print(f"      newton {count} res {residual**.5:.1e} want {wanted**.5:.1e} act {np.count_nonzero(excess)} nz {np.count_nonzero(now.w)}")
-                idle = 0 if residual < 0.5 * least else idle + 1
-                if residual < least:
-                    best, least, error = now, residual, residual / wanted
-                    centre = y if error < 1e12 else centre
-                if error <= 1 or idle >= patience or not residual < 1e12 * least:
-                    break
             active = np.logical_or(excess, equal).nonzero()[0]
             factored = self._factor(now, active, limits, stale=count == 0)
             if factored is None:
                 break
             target = np.where(excess > 0, limits.upper, limits.lower)[active]
-            now = self.at(self._step(now, factored, centre, target, limits), now.gamma)
+            before, guess = now.guess, self._step(now, factored, centre, target, limits)
+            for _ in range(1 + self.retreats):
+                now = self.at(guess, now.gamma)
+                excess = self._excess(now, limits)
+                residual, wanted = self._residual(now, excess)
+                if not previous <= residual < _EXPLODED * previous:
+                    break
+                share = max(0.5 * (previous / residual) ** 0.25, 0.1)
+                guess = Guess(*(a + share * (b - a) for a, b in zip(before, guess, strict=True)))
+            previous, idle = residual, 0 if residual < 0.5 * least else idle + 1
+            if residual < least:
+                best, least, error = now, residual, residual / wanted
+                # The rows give around `centre`, so wild multipliers must not become it.
+                centre = now.guess.y if error < _EXPLODED else centre
+            if error <= 1 or idle >= patience or not residual < _EXPLODED * least:
+                break
         return best, error
 
-    def _residual(self, now: Iterate, gap: Array) -> tuple[float, float]:
+    def _excess(self, now: Iterate, limits: Limits) -> Array:
+        """Nonzero for the rows that are violated or whose multipliers push the right way."""
+        d, y, _ = now.guess
+        return limits.excess(self.sub.rows.dot(d) + (self.sub.delta - limits.softness) * y)
+
+    def _residual(self, now: Iterate, excess: Array) -> tuple[float, float]:
+        """The squared residual, and what would do."""
         sub, (d, y, _), z = self.sub, now.guess, now.z
-        miss = now.w - sub.model.x - d
+        miss, pushed = now.w - sub.model.x - d, sub.delta * y
+        gap = excess - pushed
         residual = miss.dot(sub.scale * miss) + gap.dot(gap / sub.delta)
         # An error of the order of the step's square keeps the outer convergence quadratic.
-        step = d.dot(sub.scale * d)
-        loosest = 1e-18 if sub.term.box_rows.size else X("LOOSE", 1e-6)
+        # Bounds outside the prox are clipped to afterwards, which must move nothing much.
+        step, loosest = d.dot(sub.scale * d), 1e-18 if sub.term.box_rows.size else 1e-6
         wanted = step * min(max(1e-2 * step / sub.energy, 1e-18), loosest)
-        wanted += (4 * EPS) ** 2 * y.dot(sub.delta * y) + self.operator._noise**2 * z.dot(sub.scale * z)
-        return residual, wanted + 1e-300
+        rounding = (4 * EPS) ** 2 * y.dot(pushed) + self.operator._noise**2 * z.dot(sub.scale * z)
+        return residual, wanted + rounding + 1e-300
 
     def _factor(self, now: Iterate, active: Array, limits: Limits, stale: bool) -> Factored | None:
         sub, old, jacobian = self.sub, self.factored, now.jacobian
-        if old is not None and old.active.size == active.size and (old.active == active).all():
-            if stale or (
-                isinstance(jacobian, Diagonal)
-                and isinstance(old.jacobian, Diagonal)
-                and (jacobian.diagonal == old.jacobian.diagonal).all()
-            ):
-                return old
-        self.factored = None
+        if (
+            old is not None
+            and (stale or _same(jacobian, old.jacobian))
+            and np.array_equal(active, old.active)
+        ):
+            return old
+        self.factored = old = None  # free the old factors before making new ones
         normals, give = sub.active_rows(active), (sub.regular + limits.softness)[active]
         g = Linearized(jacobian, now.gamma, envelope=False)
-        STATS["newton"] += 1
         solve = factor(sub.model.curvature, g, normals, give, sub.scale)
         if solve is not None:
             self.factored = Factored(active, jacobian, normals, solve)
@@ -129,3 +126,11 @@ class Semismooth:
         y = np.zeros(centre.size)
         y[active] = y_active + y_move
         return Guess(d + move, y, -(force + sub.model.curvature.times(move) + y_move @ normals))
+
+
+def _same(one: Jacobian, other: Jacobian) -> bool:
+    return (
+        isinstance(one, Diagonal)
+        and isinstance(other, Diagonal)
+        and not np.count_nonzero(one.diagonal != other.diagonal)
+    )

@@ -10,8 +10,6 @@ from ippg.arrays import Array, Matrix
 from ippg.solver.models.model import Model
 from ippg.solver.models.nonsmooth import Nonsmooth
 
-STATS = {"newton": 0, "alm": 0, "ls": 0, "ipm": 0, "solves": 0, "fail": 0}
-
 
 class Guess(NamedTuple):
     """A step, the rows' multipliers, and g's subgradient."""

@@ -13,15 +13,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ippg.arrays import EPS, Array, largest
-from ippg.linalg.quasi_newton import X
 from ippg.problem.point import Point
 from ippg.solver.newton.certificate import Certificate
 from ippg.solver.newton.planner import Planner
 from ippg.solver.settings import Settings
 
-DUAL_TOL = X("TOL", 1e-7)
+DUAL_TOL = 1e-7
 PRIMAL_TOL = 1e-9
-DEG, XT = X("DEG", 1e-2), X("XT", 3)
+# Where no step pays: the most residual beyond what noise explains, and the most in all.
+_LOOSE, _LOOSEST = 1e-5, 1e-4
+_MOST_CANCELLATION = 1e8
 _EXACT = 1e-13  # an active row this near its limit is there to rounding
 
 
@@ -33,7 +34,7 @@ class Residuals(NamedTuple):
     noise: float
     primal: float  # violation, or the slack of a row with a multiplier
     violation: float
-    blind: bool  # whether the noise is so great that a small residual shows nothing
+    blind: bool  # whether noise or huge multipliers would make any residual look small
 
 
 FAR = Residuals(np.inf, np.inf, 0.0, np.inf, np.inf, False)
@@ -72,43 +73,55 @@ class Convergence:
         return largest(certificate.residual * planner.sizes) <= 100 * tol * scale
 
     def measure(self, planner: Planner, certificate: Certificate) -> Residuals:
-        point, rows, sizes, y = planner.point, planner.rows, planner.sizes, certificate.y
+        point, rows, term, sizes = planner.point, planner.rows, planner.term, planner.sizes
         self._digest_steps(planner.pull)
-        response = self.response
+        y, residual, response = certificate.y, certificate.residual, self.response
         if rows.problem.exact_objective:
             response = np.maximum(response, planner.bends / sizes)
-        slopes, pushes = np.abs(point.gradient), np.abs(y) @ rows.magnitudes
-        # Multipliers that only cancel each other must not loosen the test.
-        pull = planner.pull or largest(np.abs(certificate.force) * sizes)
-        scale = slopes + np.minimum(pushes, pull / sizes) + response
-        # Where curvature vanishes at the solution, what it was on the way has to serve.
-        scale = np.maximum(scale, np.minimum(self.peak, 1 / sizes))
-        scale = np.minimum(scale, self.headroom * max(1.0, largest(slopes), largest(np.abs(certificate.force))))
-        scale += (1e-3 * largest(scale * sizes) + 1e-300) / sizes
+        slopes, pushes = np.abs(point.gradient), rows.magnitudes.T.dot(np.abs(y))
+        scale = self._scale(planner, certificate, slopes + response, pushes)
 
-        noise = 10 * EPS * (pushes + slopes + response)
+        noise = 10 * EPS * (slopes + pushes + response)
+        # Multipliers this large fit anything, as where the rows' gradients become dependent.
+        doubt = pushes / (_MOST_CANCELLATION * scale)
         if point.gradient_error is not None:
-            noise += point.gradient_error
+            error = point.gradient_error
+            noise += error
+            doubt += np.minimum(error / (_LOOSEST * scale), error * sizes / DUAL_TOL)
         if point.jacobian_error is not None:
             noise += np.abs(rows.spread(y)) @ point.jacobian_error
         if point.truncation is not None:
             noise += point.truncation * planner.bends * planner.metric
-        blur = 0.0
-        if planner.term.g is not None and not planner.term.has_kinks:
-            blur = min(planner.term.operator._noise, 1e-7)
-            noise += np.minimum(blur * largest(np.abs(point.x)) / certificate.step.gamma, 1e-5 * scale)
-        residual = certificate.residual
+        blur = 0.0 if term.has_kinks else min(term.operator._noise, DUAL_TOL)
+        if blur:
+            noise += np.minimum(
+                blur * largest(np.abs(point.x)) / certificate.step.gamma, _LOOSE * scale
+            )
+
         gap = np.where(y > 0, rows.ub - rows.c, np.where(y < 0, rows.lb - rows.c, rows.excess))
         row_scale = np.maximum(rows.scale, self.row_scale)
         return Residuals(
-            largest(residual / scale),
-            largest(np.maximum(residual - noise, 0) / scale),
-            largest(noise / scale),
-            max(largest(np.abs(gap) / row_scale) - blur, 0.0),
-            max(largest(np.abs(rows.excess) / row_scale) - blur, 0.0),
-            point.gradient_error is not None
-            and largest(np.minimum(1e4 * point.gradient_error / scale, 1e7 * point.gradient_error * sizes)) > 1,
+            dual=largest(residual / scale),
+            beyond_noise=largest(np.maximum(residual - noise, 0) / scale),
+            noise=largest(noise / scale),
+            primal=max(largest(np.abs(gap) / row_scale) - blur, 0.0),
+            violation=max(largest(np.abs(rows.excess) / row_scale) - blur, 0.0),
+            blind=largest(doubt) > 1,
         )
+
+    def _scale(
+        self, planner: Planner, certificate: Certificate, own: Array, pushes: Array
+    ) -> Array:
+        """What each entry of the residual is measured against. `own` is f's share."""
+        sizes, force = planner.sizes, np.abs(certificate.force)
+        # Multipliers that only cancel each other must not loosen the test.
+        scale = own + np.minimum(pushes, (planner.pull or largest(force * sizes)) / sizes)
+        # Where curvature vanishes at the solution, what it was on the way has to serve.
+        scale = np.maximum(scale, np.minimum(self.peak, 1 / sizes))
+        steepest = max(1.0, largest(np.abs(planner.point.gradient)), largest(force))
+        scale = np.minimum(scale, self.headroom * steepest)
+        # An entry in which nothing happens borrows from the others.
+        return scale + (1e-3 * largest(scale * sizes) + 1e-300) / sizes
 
     def _digest_steps(self, pull: float) -> None:
         """Measure how far each entry of the Lagrangian's gradient moved per relative step."""
@@ -126,15 +139,16 @@ class Convergence:
             self.peak = np.maximum(self.peak, self.response)
 
     def reached(self, residuals: Residuals, length: float) -> bool:
-        """The step estimates the error in x, unless the residual is too small for that to matter."""
+        """The step estimates the error in x; that matters unless the residual is far smaller."""
         tol = self.dual_tol
         stationary = (
-            residuals.dual <= DEG * tol
-            or (residuals.dual <= tol and length <= XT * tol)
+            residuals.dual <= tol / 100
+            or (residuals.dual <= tol and length <= 3 * tol)
             or (residuals.beyond_noise == 0 and self.acceptable(residuals))
         )
-        # One more step usually brings the active rows to rounding; two never do.
-        waited, self.nearly = self.nearly, stationary and residuals.primal <= self.primal_tol and not residuals.blind
+        # One more step usually brings the active rows to rounding; if not, they are noisy.
+        waited = self.nearly
+        self.nearly = stationary and residuals.primal <= self.primal_tol and not residuals.blind
         return self.nearly and (waited or residuals.primal <= _EXACT)
 
     def acceptable(self, residuals: Residuals) -> bool:
@@ -143,6 +157,23 @@ class Convergence:
             min(self.dual_tol, self.primal_tol) >= EPS
             and residuals.primal <= max(self.primal_tol, PRIMAL_TOL)
             and not residuals.blind
-            and residuals.dual <= max(self.dual_tol, 1e-4)
-            and residuals.beyond_noise <= max(self.dual_tol, 1e-5)
+            and residuals.dual <= max(self.dual_tol, _LOOSEST)
+            and residuals.beyond_noise <= max(self.dual_tol, _LOOSE)
         )
+
+
+class Progress:
+    """Counts steps in a row that neither the merit nor the residuals can tell from noise."""
+
+    def __init__(self) -> None:
+        self.idle, self.least = 0, np.inf
+
+    def count(self, idle: bool) -> None:
+        self.idle, self.least = (self.idle + 1, self.least) if idle else (0, np.inf)
+
+    def continues(self, residuals: Residuals, planner: Planner) -> bool:
+        error = max(residuals.dual, residuals.primal)
+        if error < 0.5 * self.least:
+            self.idle, self.least = min(self.idle, 1), error
+        # With limited memory, convergence is only linear.
+        return self.idle <= (6 if planner.curvature.correction is None else 30)

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ippg.arrays import Array, largest
-from ippg.linalg.quasi_newton import X
 from ippg.solver.models.model import Step
 from ippg.solver.newton.planner import Plan, Planner
 
@@ -22,7 +21,9 @@ class Trial(NamedTuple):
     violation: float
 
 
-def corrected(planner: Planner, plan: Plan, penalty: float, left: float, gain: float) -> Trial | None:
+def corrected(
+    planner: Planner, plan: Plan, penalty: float, left: float, gain: float
+) -> Trial | None:
     """The plan's step, solved again for the error of the linearised rows until that is harmless.
 
     The plan leaves a violation `left` and promises `gain`. None if the kept rows cannot be kept.
@@ -70,7 +71,10 @@ def corrected(planner: Planner, plan: Plan, penalty: float, left: float, gain: f
             margin = np.minimum(margin * rows.kept, (upper - lower) / 4)
             lower, upper = lower + margin, upper - margin
         new = plan.solver.again(lower, upper, plan.softness, insist=best is None)
-        if new is None or largest(np.abs(new.d - plan.step.d) / planner.sizes) > plan.length + 1e-13:
+        if (
+            new is None
+            or largest(np.abs(new.d - plan.step.d) / planner.sizes) > plan.length + 1e-13
+        ):
             break
         step, before = new, size + 1e-300
     return best

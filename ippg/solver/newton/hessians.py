@@ -69,7 +69,7 @@ class Hessian:
     def restore(self, saved: dict[str, Array]) -> None:
         """Take back what `save` gave, if it fits this problem."""
         own = self.save()
-        if own and all(np.shape(saved.get(key)) == part.shape for key, part in own.items()):
+        if own and all(np.shape(saved.get(key, [])) == part.shape for key, part in own.items()):
             self._restore({key: np.array(saved[key], dtype=float) for key in own})
 
     def _restore(self, saved: dict[str, Array]) -> None:
@@ -81,7 +81,9 @@ class DenseHessian(Hessian):
 
     def __init__(self, problem: Problem, sizes: Array, theta: float) -> None:
         super().__init__(problem, sizes)
-        self.parts = PartitionedSR1(self.learnt_rows.size + (not problem.exact_objective), sizes.size)
+        self.parts = PartitionedSR1(
+            self.learnt_rows.size + (not problem.exact_objective), sizes.size
+        )
         self.ceiling, self.unexplored = theta, np.diag(self.own)
         self.squares, self.step_scale = sizes * sizes[:, None], self.own / sizes
         self.seen: Point | None = None
@@ -99,7 +101,9 @@ class DenseHessian(Hessian):
 
     def _slopes(self, point: Point) -> Array:
         rows = dense(point.jacobian[self.learnt_rows])
-        return (np.concatenate((point.gradient[None], rows)) if self.one.size else rows) * self.sizes
+        return (
+            np.concatenate((point.gradient[None], rows)) if self.one.size else rows
+        ) * self.sizes
 
     def learn(self, old: Point, new: Point, y: Array, g_curvature: float) -> None:
         s = (new.x - old.x) * self.step_scale
@@ -121,7 +125,11 @@ class DenseHessian(Hessian):
 
     def save(self) -> dict[str, Array]:
         guess = np.array([self.ceiling])
-        return {"parts": self.parts.parts.copy(), "unexplored": self.unexplored.copy(), "guess": guess}
+        return {
+            "parts": self.parts.parts.copy(),
+            "unexplored": self.unexplored.copy(),
+            "guess": guess,
+        }
 
     def _restore(self, saved: dict[str, Array]) -> None:
         self.parts.parts, self.unexplored = saved["parts"], saved["unexplored"]

@@ -10,7 +10,6 @@ import numpy as np
 from ippg.arrays import Array, largest
 from ippg.linalg.convexify import convexify, is_definite
 from ippg.linalg.curvature import Curvature
-from ippg.linalg.quasi_newton import X
 from ippg.linalg.saddle import dense
 from ippg.problem.point import Point
 from ippg.solver.models.active_set import ActiveSetSolver
@@ -125,7 +124,11 @@ class Planner:
                 short = new
                 continue
             # A step that damping hardly shortens is spent on the rows.
-            if new.length**2 > plan.length * length and new.softness is None and short is None:
+            if (
+                new.length / length > plan.length / new.length
+                and new.softness is None
+                and short is None
+            ):
                 reach *= length / new.length
             plan = new
         return short

@@ -68,7 +68,9 @@ class Rows:
         self.excess = self.beyond(self.c)
         #: How far each row moves when every variable moves by its size.
         self.scale = self.magnitudes.dot(sizes)
-        self.rounding = EPS * (np.abs(self.c) + self.magnitudes.dot(np.abs(point.x))) + 1e-3 * EPS * self.scale
+        self.rounding = (
+            EPS * (np.abs(self.c) + self.magnitudes.dot(np.abs(point.x))) + 1e-3 * EPS * self.scale
+        )
         # The merit should change seldom: only when a weight is far off.
         span = np.maximum(self.scale, 0.1 * np.abs(self.excess))
         drift = span * self.weights

@@ -3,20 +3,16 @@
 from __future__ import annotations
 
 import math
-import os
 from typing import NamedTuple
 
 import numpy as np
 
 from ippg.arrays import EPS, Array
-from ippg.linalg.quasi_newton import X
 from ippg.problem.point import Point
 from ippg.solver.models.model import Step
 from ippg.solver.newton.corrections import corrected
 from ippg.solver.newton.planner import Plan, Planner
 from ippg.solver.newton.probes import Probes
-
-TRACE = int(os.environ.get("TRACE", 0))
 
 
 class Accepted(NamedTuple):
@@ -41,8 +37,8 @@ class Search:
 
     def __init__(self, probes: Probes) -> None:
         self.probes = probes
-        #: Recent steps that kept rows cut short, and steps in a row that gained well over their forecast.
-        self.hindered, self.timid = 0.0, 0
+        self.hindered = 0.0  # a fading count of the steps that kept rows cut short
+        self.timid = 0  # steps in a row that gained well over their forecast
         self.radius = 10.0  # in units of the variables' sizes
         self.penalty, self.excuses = 0.0, 5
         self.undefined = False  # whether the last trial met values that are not finite
@@ -55,7 +51,9 @@ class Search:
             return planner.shorter(plan, self.radius)
         return plan
 
-    def run(self, planner: Planner, plan: Plan | None, g: float | None, inside: bool) -> Accepted | None:
+    def run(
+        self, planner: Planner, plan: Plan | None, g: float | None, inside: bool
+    ) -> Accepted | None:
         """None if no step pays. Outside g's domain, only the smooth part's forecast is tested."""
         point, rows, term = planner.point, planner.rows, planner.term
         problem, self.rise, hopeless = rows.problem, None, 0
@@ -74,10 +72,13 @@ class Search:
                     self.hindered = 0.95 * self.hindered + (trial is None)
             if trial is not None:
                 step, f = trial.step, problem.objective(trial.step.w)
-                gain = point.f - f - term.change(g, step) + penalty * (rows.violation - trial.violation)
+                gain = (
+                    point.f
+                    - f
+                    - term.change(g, step)
+                    + penalty * (rows.violation - trial.violation)
+                )
                 self.undefined = not math.isfinite(f)
-            if TRACE:
-                print(f"   try len {plan.length:.1e} damp {plan.damping:.1e} reach {plan.reach:.1e} pred {promised:.2e} gain {gain:.2e} noise {noise:.0e} pen {penalty:.1e} left {left:.1e} soft {plan.softness is not None}")
             if trial is not None and not self.undefined:
                 # Rounding excuses the model's own step, but not one cut until it is noise.
                 if gain >= 0.01 * promised - (0 if attempt and inside else noise) or (
@@ -107,7 +108,9 @@ class Search:
         noise += np.abs(step.y).dot(rows.rounding)
         descent = -point.gradient.dot(d) - planner.term.change(g, step)
         if planner.term.g is not None:
-            noise += EPS * abs(step.g or 0.0) + planner.term.operator._noise * np.abs(step.normal).dot(np.abs(step.w))
+            noise += EPS * abs(step.g or 0.0) + planner.term.operator._noise * np.abs(
+                step.normal
+            ).dot(np.abs(step.w))
         penalty = left = 0.0
         if rows.any_soft:
             penalty = rows.force(step.y)
@@ -142,7 +145,7 @@ class Search:
     def _note_rise(self, planner: Planner, step: Step, f: float, length: float) -> None:
         if length >= 1e-2:
             rise = abs(f - planner.point.f - planner.point.gradient.dot(step.d))
-            self.rise = rise / length**3 * np.abs(step.d) * planner.metric
+            self.rise = rise / length / length / length * np.abs(step.d) * planner.metric
 
     def _adapt(self, plan: Plan, rejections: int, forecast: Forecast, gain: float) -> None:
         if gain < 0.25 * forecast.gain - forecast.noise:

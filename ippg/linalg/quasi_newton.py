@@ -1,4 +1,0 @@
-import os
-
-_E = dict(os.environ)
-X = lambda k, d: float(_E.get(k, d))
