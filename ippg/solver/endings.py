@@ -23,6 +23,14 @@ NO_DESCENT = (
     "`check_derivatives=True`. If `fun` or a constraint has a kink (abs, max, a norm), move "
     "that term into `prox`; if it is noisy, raise `finite_diff_rel_step`."
 )
+DEGENERATE = (
+    "the gradients of the active rows become dependent here, so multipliers may not exist. "
+    "Restate those rows (h = 0 rather than h**2 = 0, say), or try another x0."
+)
+DRIFT = (
+    "x grows without end while the objective levels off, so its infimum may not be attained. "
+    "Add bounds, or try another x0."
+)
 UNDEFINED = (
     "`fun`, a constraint or a derivative is not finite at every nearby point that would improve "
     "on x. State where they are defined through `bounds` or `constraints`."

@@ -45,8 +45,8 @@ class GeneralSolver:
             for guess, share in guesses:
                 if not within_cap(guess.y):
                     return None
-                # A prox with jumps may have no fixed point at the full step.
-                inexact = self.newton.at(guess, self.sub.gamma * (share if term.jumps else 1.0))
+                # A nonconvex prox may have no fixed point at the full step.
+                inexact = self.newton.at(guess, self.sub.gamma * (1.0 if term.convex else share))
                 best, error = self.newton.run(inexact, limits, 1)
                 if error <= 1:
                     break

@@ -28,6 +28,8 @@ def improvements(sub: Subproblem, limits: Limits, guess: Guess) -> Iterator[tupl
         if growing == 3:
             return
         yield guess, smoothing
+        if change <= 1e-20 * guess.d.dot(sub.scale * guess.d):
+            return
         before = change
 
 

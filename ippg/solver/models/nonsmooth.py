@@ -33,12 +33,9 @@ class Nonsmooth:
         self.shy: Array | None = None
         self.slope = 0.0  # g's typical change when a variable moves by its size
         self._operator, self._kinks = g, None
-        self.jumps, self.max_step, self.has_kinks, self.concave = (
-            False,
-            max_step or np.inf,
-            True,
-            False,
-        )
+        self.max_step, self.has_kinks = max_step or np.inf, True
+        self.convex = True  # as the model sees it
+        self.by_tangent = False  # whether the model sees a concave penalty by its tangent
         if g is None:
             return
         joint = g._within(*box)
@@ -48,9 +45,9 @@ class Nonsmooth:
             self._operator = joint
             self._kinks = self._find_kinks(x)
         self.has_kinks = self._kinks is not None
-        self.concave = self.has_kinks and not g._convex
+        self.by_tangent = self.has_kinks and not g._convex
         if not self.has_kinks:
-            self.jumps = g._continuous_below == 0
+            self.convex = g._convex
             longest = min(getattr(g, "max_step", np.inf), g._continuous_below or np.inf)
             self.max_step = min(self.max_step, longest) / 2
 
@@ -76,7 +73,7 @@ class Nonsmooth:
     def look_at(self, x: Array, sizes: Array) -> None:
         if self.shy is not None:
             self.lb, self.ub = (self._short_of(bound, x, sizes) for bound in self.box)
-        if self.shy is not None or self.concave:
+        if self.shy is not None or self.by_tangent:
             self._operator, self._kinks = None, self._find_kinks(x)
 
     def _short_of(self, bound: Array, x: Array, sizes: Array) -> Array:

@@ -49,7 +49,7 @@ class Convergence:
         self.peak, self.response = np.zeros(n), np.zeros(n)
         self.steps: deque[tuple[Point, Point, Array, Array]] = deque(maxlen=3)
         self.first_pull: float | None = None
-        self.row_scale = np.zeros(0)
+        self.row_scale, self.plain_slope = np.zeros(0), 1.0
         self.jumped = False  # whether the gradient jumped over the last step, as at a kink
         self.nearly = False
 
@@ -65,6 +65,7 @@ class Convergence:
         if self.first_pull is None:
             self.first_pull = planner.pull
             self.peak = np.maximum(self.peak, np.abs(planner.point.gradient))
+            self.plain_slope = max(1.0, 1e-5 * largest(self.peak))
             self.row_scale = np.minimum(1 / planner.rows.weights, 1.0)
         tol = max(self.dual_tol, DUAL_TOL)
         if length < max(1e-4, 10 * tol):
@@ -87,6 +88,8 @@ class Convergence:
         if point.gradient_error is not None:
             error = point.gradient_error
             noise += error
+            if term.g is None:  # against a bound, only the sign of the slope has to be sure
+                error = error * (np.abs(certificate.force) - residual <= 2 * error)
             doubt += np.minimum(error / (_LOOSEST * scale), error * sizes / DUAL_TOL)
         if point.jacobian_error is not None:
             noise += np.abs(rows.spread(y)) @ point.jacobian_error
@@ -118,10 +121,11 @@ class Convergence:
         scale = own + np.minimum(pushes, (planner.pull or largest(force * sizes)) / sizes)
         # Where curvature vanishes at the solution, what it was on the way has to serve.
         scale = np.maximum(scale, np.minimum(self.peak, 1 / sizes))
-        steepest = max(1.0, largest(np.abs(planner.point.gradient)), largest(force))
+        steepest = max(self.plain_slope, largest(np.abs(planner.point.gradient)), largest(force))
         scale = np.minimum(scale, self.headroom * steepest)
         # An entry in which nothing happens borrows from the others.
-        return scale + (1e-3 * largest(scale * sizes) + 1e-300) / sizes
+        borrowed = (1e-3 * largest(scale * sizes) + 1e-300) / sizes
+        return scale + np.minimum(borrowed, steepest)
 
     def _digest_steps(self, pull: float) -> None:
         """Measure how far each entry of the Lagrangian's gradient moved per relative step."""

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
+from scipy import sparse
 
 from ippg.arrays import EPS, Array, length_of
 from ippg.linalg.curvature import Curvature
@@ -34,6 +37,16 @@ def choose_hessian(problem: Problem, sizes: Array, theta: float, memory: int | N
     return LimitedHessian(problem, sizes, theta, memory or usual)
 
 
+def _finite(matrix: Any) -> Any:
+    """At a bound, a power below 2 has a gradient but no Hessian. Leave such entries out."""
+    entries = matrix.data if sparse.issparse(matrix) else matrix
+    if not isinstance(entries, np.ndarray) or np.isfinite(entries).all():
+        return matrix
+    matrix = matrix.copy()
+    np.nan_to_num(matrix.data if sparse.issparse(matrix) else matrix, False, 0.0, 0.0, 0.0)
+    return matrix
+
+
 class Hessian:
     """The exact parts alone."""
 
@@ -50,7 +63,7 @@ class Hessian:
 
     def at(self, point: Point, y: Array, kept: Array, sizes: Array) -> Curvature:
         exact = self.problem.hessian(point, y, kept, sizes) if self.any_exact else None
-        curvature = self._with_learnt(exact, y)
+        curvature = self._with_learnt(_finite(exact), y)
         if not curvature.is_operator:
             return curvature
         signs = np.where(np.arange(sizes.size) * 0.618034 % 1 < 0.5, 1.0, -1.0)

@@ -74,7 +74,7 @@ class Iteration:
         recovery, progress, fresh = Recovery(self), Progress(), True
         while True:
             planner = self._look()
-            plan = self.search.first_plan(planner, self.inside)
+            plan = self.search.first_plan(planner)
             step, length = (self.last, np.inf) if plan is None else (plan.step, plan.length)
             certificate, residuals = Certificate(planner, step, self.prox_made), FAR
             if self.convergence.worth_measuring(planner, certificate, length) or progress.idle:
@@ -88,11 +88,14 @@ class Iteration:
             if solved:
                 return endings.solved(state)
             if self._has_run_away(planner, certificate):
-                return endings.unbounded(state)
+                falling = -self.point.gradient.dot(self.point.x) - (self.g or 0.0)
+                if falling > 1e-6 * abs(self.point.f):
+                    return endings.unbounded(state)
+                return endings.stalled(state, endings.DRIFT)
 
             blocked, accepted = is_blocked(planner, plan), None
             if not blocked and progress.continues(residuals, planner):
-                accepted = self.search.run(planner, plan, self.g, self.inside)
+                accepted = self.search.run(planner, plan)
             fresh = accepted is not None
             progress.count(idle=accepted is not None and not accepted.measurable)
             if accepted is not None:
@@ -107,7 +110,7 @@ class Iteration:
         rows.look_at(point, sizes)
         term.look_at(point.x, sizes)
         curvature = hessian.at(point, rows.spread(self.y), rows.all_kept, sizes)
-        hints = self.last, self.cap, hessian.ceiling, self.g_curvature
+        hints = self.last, self.cap, hessian.ceiling, self.inside, self.g_curvature
         return Planner(point, sizes, rows, term, curvature, *hints)
 
     def _accept(self, accepted: Accepted, planner: Planner) -> None:

@@ -44,6 +44,7 @@ class Planner:
     last: Step  # the step that led here, whose face is the first guess
     cap: float  # on the force of the soft rows; past it they give way
     ceiling: float  # see `convexify`
+    inside: bool  # whether the point is in g's domain
     g_curvature: float  # what a curved set adds to `curvature`
 
     def __post_init__(self) -> None:
@@ -59,6 +60,8 @@ class Planner:
         usual = max(1e3 * self.slope, 1e2 * self.variation * math.sqrt(rows.m))
         self.most_cap = 1e9 * (max(1e3 * self.pull, 1e2 * self.variation) or usual)
         self.cap = min(max(self.cap, usual), self.most_cap)
+        #: The violation that soft rows give way to. Entering g's domain may itself cause one.
+        self.misfit = rows.violation + (rows.any_soft and not self.inside)
         self.soft = False
         self.stiffening: Array | None = None  # per row
         self.convex = self.curvature
@@ -88,14 +91,14 @@ class Planner:
         aim = rows.c if reach == 1 else rows.c - (1 - reach) * rows.excess
         lower, upper = rows.lb - aim + margin, rows.ub - aim - margin
         if not self.soft:
-            cap = rows.soft_spans / self.cap if rows.violation else None
+            cap = rows.soft_spans / self.cap if self.misfit else None
             plan = self._solve(damping, reach, lower, upper, None, cap)
-            if plan is not None or not rows.violation:
+            if plan is not None or not self.misfit:
                 return plan
             self.soft = True
             if self.stiffening is not None:
                 self._convexify(self.last.y)
-        softness = rows.soft * (reach * rows.violation / self.cap) / rows.weights**2
+        softness = rows.soft * (reach * self.misfit / self.cap) / rows.weights**2
         return self._solve(damping, reach, lower, upper, softness, None)
 
     def damped(self, damping: float, reach: float = 1.0) -> Plan | None:
@@ -114,8 +117,9 @@ class Planner:
             needed = largest(np.abs(rows.excess) / (rows.scale + 1e-300))
             reach = min(reach, max(length / needed, reach * length / plan.length))
         short: Plan | None = None
-        for _ in range(8):
-            new = self.damped(self._damping_for(length, plan, short), reach)
+        for count in range(8):
+            damping = self._damping_for(length, plan, short)
+            new = self.damped(damping if short else max(damping, 3**count * plan.damping), reach)
             if new is None:
                 break
             if new.length <= 1.5 * length:
@@ -143,7 +147,14 @@ class Planner:
         bend = abs(d.dot(long.curvature.times(d))) / square
         # A step that ends at a vertex pushes harder than its curvature shows.
         push = -(self.point.gradient.dot(d) + self.term.change(self.last.g, long.step)) / square
+        if long.softness is not None:
+            push += self.rows.force(long.step.y) * (self.rows.violation - self.left(d)) / square
         return max(2 * long.damping, long.damping + bend * (shrink - 1), push * shrink / 2)
+
+    def left(self, d: Array) -> float:
+        """The violation of the linearised rows after a step."""
+        rows = self.rows
+        return rows.charge(rows.beyond(rows.c + rows.jacobian.dot(d)))
 
     def projection(self) -> Plan | None:
         """A plan for its multipliers alone: they fit the gradient best, whatever the Hessian."""

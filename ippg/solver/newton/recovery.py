@@ -25,7 +25,7 @@ def is_blocked(planner: Planner, plan: Plan | None) -> bool:
     rows = planner.rows
     if plan is None or plan.softness is None or planner.cap < 1e-4 * planner.most_cap:
         return False
-    left = rows.charge(rows.beyond(rows.c + rows.jacobian.dot(plan.step.d)))
+    left = planner.left(plan.step.d)
     return plan.reach == 1 and rows.violation > PRIMAL_TOL and left > (1 - 1e-8) * rows.violation
 
 
@@ -79,9 +79,12 @@ class Recovery:
         state = iteration.state(certificate, convergence.acceptable(residuals))
         if state.certified:
             return endings.solved(state, ", as closely as rounding or differences can show")
+        force = np.abs(certificate.y) * np.maximum(self.rows.scale, convergence.row_scale)
         cause = endings.NO_DESCENT
         if iteration.search.undefined:
             cause = endings.UNDEFINED
+        elif self.rows.curved and largest(force) > 1e4 * planner.pull > 0:
+            cause = endings.DEGENERATE
         elif residuals.beyond_noise <= 1e-5 or residuals.blind:
             cause = endings.ROUNDING
         elif convergence.jumped:
@@ -99,7 +102,6 @@ class Recovery:
     def _when_infeasible(
         self, planner: Planner, certificate: Certificate, residuals: Residuals
     ) -> Ending | None:
-        """The violation may only be at a flat or a local low, so try a few points nearby."""
         state = self.iteration.state(certificate, False)
         if self.iteration.search.undefined:
             return endings.stalled(state, endings.UNDEFINED)
@@ -108,9 +110,15 @@ class Recovery:
         if self.least_infeasible is None or residuals.violation < self.least_infeasible[0]:
             ending = endings.infeasible(self.problem, state, self._conflict(certificate))
             self.least_infeasible = residuals.violation, ending
-        while (self.rows.curved or planner.term.jumps) and self.kicks < _MOST_KICKS:
+        curved = self.rows.curved or not planner.term.convex
+        while curved and self.may_relax and self.kicks < _MOST_KICKS:
             self.kicks += 1
-            if self._kick(planner.sizes):
+            # The violation may merely be flat here, or be a dead end that another path avoids.
+            if self.kicks == 1:
+                restarted = self._kick(planner.point.x, planner.sizes)
+            else:
+                restarted = self._kick(self.problem.x0, self.iteration.units)
+            if restarted:
                 return None
         return self.least_infeasible[1]
 
@@ -124,11 +132,11 @@ class Recovery:
             named[rows.boxed.rows] = certificate.multipliers().y[rows.boxed.rows]
         return named.nonzero()[0]
 
-    def _kick(self, sizes: Array) -> bool:
-        """Start again from a random point nearby, if it is one where f may be called."""
+    def _kick(self, near: Array, sizes: Array) -> bool:
+        """Start again from a random point, if f may be called there."""
         problem, rows, (lb, ub) = self.problem, self.rows, self.rows.box
         move = 0.3 * self.kicks * sizes * np.random.default_rng(self.kicks).normal(size=problem.n)
-        x = self.iteration.point.x + move
+        x = near + move
         x = np.clip(np.where((x < lb) | (x > ub), x - 2 * move, x), lb, ub)
         c = problem.rows(x)
         if not (np.isfinite(c).all() and rows.holds(c[rows.general])):

@@ -10,7 +10,7 @@ import numpy as np
 from ippg.arrays import EPS, Array
 from ippg.problem.point import Point
 from ippg.solver.models.model import Step
-from ippg.solver.newton.corrections import corrected
+from ippg.solver.newton.corrections import Trial, corrected
 from ippg.solver.newton.planner import Plan, Planner
 from ippg.solver.newton.probes import Probes
 
@@ -45,68 +45,82 @@ class Search:
         #: The curvature that long rejected steps showed, per variable and relative move.
         self.rise: Array | None = None
 
-    def first_plan(self, planner: Planner, inside: bool) -> Plan | None:
+    def first_plan(self, planner: Planner) -> Plan | None:
         plan = planner.first() or planner.damped(1e-3 * max(planner.stiffest, planner.slope))
-        if plan is not None and inside and plan.length > 1.5 * self.radius:
+        if plan is not None and planner.inside and plan.length > 1.5 * self.radius:
             return planner.shorter(plan, self.radius)
         return plan
 
-    def run(
-        self, planner: Planner, plan: Plan | None, g: float | None, inside: bool
-    ) -> Accepted | None:
-        """None if no step pays. Outside g's domain, only the smooth part's forecast is tested."""
-        point, rows, term = planner.point, planner.rows, planner.term
-        problem, self.rise, hopeless = rows.problem, None, 0
+    def run(self, planner: Planner, plan: Plan | None) -> Accepted | None:
+        """None if no step pays."""
+        term, x, inside = planner.term, planner.point.x, planner.inside
+        self.rise, hopeless = None, 0
         for attempt in range(40):
             if plan is None or plan.length == 0:
                 return None
-            forecast = self._forecast(planner, plan, g)
-            penalty, left, descent, promised, noise = forecast
-            hopeless += promised <= noise
+            forecast = self._forecast(planner, plan)
+            hopeless += forecast.gain <= forecast.noise
             if attempt and inside and (hopeless > 3 or (hopeless and plan.length < 1e-8)):
                 return None
-            trial, gain, share = None, math.nan, 0.3
-            if descent > -noise or not inside:
-                trial = corrected(planner, plan, penalty, left, promised)
+            trial, share = None, 0.3
+            if forecast.descent > -forecast.noise or not inside:
+                trial = corrected(planner, plan, forecast.penalty, forecast.left, forecast.gain)
                 if not attempt:
                     self.hindered = 0.95 * self.hindered + (trial is None)
             if trial is not None:
-                step, f = trial.step, problem.objective(trial.step.w)
-                gain = (
-                    point.f
-                    - f
-                    - term.change(g, step)
-                    + penalty * (rows.violation - trial.violation)
-                )
-                self.undefined = not math.isfinite(f)
-            if trial is not None and not self.undefined:
-                # Rounding excuses the model's own step, but not one cut until it is noise.
-                if gain >= 0.01 * promised - (0 if attempt and inside else noise) or (
-                    not attempt and self._excuses(planner, plan, promised - gain)
-                ):
-                    new = self.probes.evaluate(planner, step.w, f, trial.c)
-                    if self._is_regular(point, new, step, forecast):
-                        self._adapt(plan, attempt, forecast, gain)
-                        return Accepted(new, step, plan.step.y, gain > noise or not inside)
-                    self.undefined = True
-                else:
-                    share = min(max(descent / (2 * (descent - gain)), 0.1), 0.5)
-                    self._note_rise(planner, step, f, plan.length)
-            if trial is not None and self.undefined and term.shun_bounds(point.x, step.w):
-                term.look_at(point.x, planner.sizes)
+                outcome = self._try(planner, plan, trial, forecast, attempt)
+                if isinstance(outcome, Accepted):
+                    return outcome
+                share = outcome
+            if trial is not None and self.undefined and term.shun_bounds(x, trial.step.w):
+                term.look_at(x, planner.sizes)
                 plan = planner.damped(plan.damping, plan.reach)
             elif inside:
                 plan = planner.shorter(plan, share * plan.length)
-            else:
-                plan = planner.damped(max(plan.damping, planner.bends.mean()) / share)
+            else:  # the step can be no shorter than the way into g's domain
+                plan = planner.damped(
+                    max(plan.damping, planner.bends.mean(), planner.slope) / share
+                )
         return None
 
-    def _forecast(self, planner: Planner, plan: Plan, g: float | None) -> Forecast:
+    def _try(
+        self, planner: Planner, plan: Plan, trial: Trial, forecast: Forecast, attempt: int
+    ) -> Accepted | float:
+        """Call f at the trial. If that does not pay, give the share of the step to try next."""
+        point, rows, step = planner.point, planner.rows, trial.step
+        f = rows.problem.objective(step.w)
+        self.undefined = not math.isfinite(f)
+        if self.undefined:
+            return 0.3
+        gain = point.f - f - planner.term.change(planner.last.g, step)
+        gain += forecast.penalty * (rows.violation - trial.violation)
+        if not self._pays(planner, plan, forecast, gain, attempt):
+            self._note_rise(planner, step, f, plan.length)
+            least_at = forecast.descent / (2 * (forecast.descent - gain))  # of a parabola
+            return min(least_at, 0.5) if least_at > 0.1 else 0.1
+        new = self.probes.evaluate(planner, step.w, f, trial.c)
+        self.undefined = not self._is_regular(point, new, step, forecast)
+        if self.undefined:
+            return 0.3
+        self._adapt(plan, attempt, forecast, gain)
+        return Accepted(new, step, plan.step.y, gain > forecast.noise or not planner.inside)
+
+    def _pays(
+        self, planner: Planner, plan: Plan, forecast: Forecast, gain: float, attempt: int
+    ) -> bool:
+        wanted = 0.01 * forecast.gain
+        if not planner.inside:  # any point of g's domain is progress; prefer one as forecast
+            return gain >= wanted - forecast.noise or attempt >= 3
+        if attempt:  # rounding excuses the model's own step, but not one cut until it is noise
+            return gain >= wanted
+        return gain >= wanted - forecast.noise or self._excuses(planner, plan, forecast.gain - gain)
+
+    def _forecast(self, planner: Planner, plan: Plan) -> Forecast:
         point, rows, step, d = planner.point, planner.rows, plan.step, plan.step.d
         magnitude = abs(point.f) + planner.variation + planner.stiffest
         noise = rows.problem.precision * abs(point.f) + EPS * magnitude
         noise += np.abs(step.y).dot(rows.rounding)
-        descent = -point.gradient.dot(d) - planner.term.change(g, step)
+        descent = -point.gradient.dot(d) - planner.term.change(planner.last.g, step)
         if planner.term.g is not None:
             noise += EPS * abs(step.g or 0.0) + planner.term.operator._noise * np.abs(
                 step.normal
@@ -117,7 +131,7 @@ class Search:
             if plan.softness is None:
                 penalty = max(1.2 * penalty, 1e-6 * planner.slope)
                 penalty = max(penalty, math.sqrt(penalty * self.penalty))
-            left = rows.charge(rows.beyond(rows.c + rows.jacobian.dot(d)))
+            left = planner.left(d)
             descent += penalty * (rows.violation - left)
             noise += penalty * rows.charge(rows.rounding)
         bend = d.dot(planner.curvature.times(d)) / 2
