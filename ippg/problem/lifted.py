@@ -83,6 +83,9 @@ class LiftedProblem(Problem):
     def sharpen(self) -> bool:
         return self.inner.sharpen()
 
+    def scale_steps(self, share: Array) -> None:
+        self.inner.scale_steps(share[: self.inner.n])
+
     def hessian(self, point: Point, y: Array, kept: Array, sizes: Array) -> Any:
         n, m = self.inner.n, self.inner.m
         inner = Point(point.x[:n], point.f, point.c[:m], point.gradient[:n], point.jacobian[:m, :n])

@@ -115,6 +115,11 @@ class Problem:
         sharpened = [differencer.sharpen() for differencer in self._differencers()]
         return any(sharpened)
 
+    def scale_steps(self, share: Array) -> None:
+        """Give each variable's difference step this share of its usual length."""
+        for differencer in self._differencers():
+            differencer.share = share
+
     def hessian(self, point: Point, y: Array, kept: Array, sizes: Array) -> Any:
         """The exact parts of the Lagrangian's Hessian: dense, sparse, an operator or None."""
         parts = [self.objective_hessian(point, kept, sizes)] if self.exact_objective else []

@@ -28,6 +28,9 @@ class Derivative:
 
 
 class Differencer:
+    #: How much of its usual length each variable's step has.
+    share: Array | float = 1.0
+
     def __init__(
         self, sample: Sampler, rule: Rule, precision: float, colouring: Colouring | None = None
     ) -> None:
@@ -44,7 +47,7 @@ class Differencer:
     def steps(self, region: Region, sizes: Array, scheme: str) -> Array:
         """Steps that fit on one side wherever x is in its bounds; 0 for a fixed variable."""
         x = np.abs(region.x)
-        steps = self.rule.steps(scheme, np.maximum(x, sizes), self.precision)
+        steps = self.rule.steps(scheme, np.maximum(x, sizes) * self.share, self.precision)
         steps = np.minimum(steps, (region.ub - region.lb) / (2 if scheme == FORWARD else 4))
         steps[x + steps / 2 == x] = 0.0
         return steps

@@ -16,6 +16,7 @@ from ippg.arrays import EPS, Array, largest
 from ippg.problem.point import Point
 from ippg.solver.newton.certificate import Certificate
 from ippg.solver.newton.planner import Planner
+from ippg.solver.newton.search import Accepted
 from ippg.solver.settings import Settings
 
 DUAL_TOL = 1e-7
@@ -170,10 +171,13 @@ class Progress:
     """Counts steps in a row that neither the merit nor the residuals can tell from noise."""
 
     def __init__(self) -> None:
-        self.idle, self.least = 0, np.inf
+        self.idle, self.least = 0.0, np.inf
 
-    def count(self, idle: bool) -> None:
-        self.idle, self.least = (self.idle + 1, self.least) if idle else (0, np.inf)
+    def count(self, accepted: Accepted | None) -> None:
+        if accepted is None or (accepted.measurable and accepted.length > 1e-6):
+            self.idle, self.least = 0.0, np.inf
+        else:  # tiny steps with real gains may be creeping along a kink, but get longer
+            self.idle += 0.2 if accepted.measurable else 1
 
     def continues(self, residuals: Residuals, planner: Planner) -> bool:
         error = max(residuals.dual, residuals.primal)

@@ -93,11 +93,12 @@ class Iteration:
                     return endings.unbounded(state)
                 return endings.stalled(state, endings.DRIFT)
 
+            recovery.note(state, residuals, progress.idle > 0)
             blocked, accepted = is_blocked(planner, plan), None
             if not blocked and progress.continues(residuals, planner):
                 accepted = self.search.run(planner, plan)
             fresh = accepted is not None
-            progress.count(idle=accepted is not None and not accepted.measurable)
+            progress.count(accepted)
             if accepted is not None:
                 self._accept(accepted, planner)
                 recovery.end_crawl(planner)
@@ -116,7 +117,8 @@ class Iteration:
     def _accept(self, accepted: Accepted, planner: Planner) -> None:
         if not self.prox_made:
             self.convergence.add_evidence(self.search.rise)
-        old, (self.point, self.last, self.y, _) = self.point, accepted
+        old, self.point = self.point, accepted.point
+        self.last, self.y = accepted.step, accepted.y
         every = self.rows.spread(self.y)
         self.g, self.inside, self.prox_made = self.last.g, True, True
         self.g_curvature = self.term.curvature_along(self.last)

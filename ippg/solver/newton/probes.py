@@ -20,7 +20,9 @@ class Probes:
         rows, sizes = planner.rows, planner.sizes
         if self.fitted:
             magnitude = abs(planner.point.f) + planner.variation
-            sizes = sizes * np.clip(np.sqrt(magnitude / (planner.bends + 1e-300)), 1e-6, 1)
+            rows.problem.scale_steps(
+                np.clip(np.sqrt(magnitude / (planner.bends + 1e-300)), 1e-6, 1)
+            )
         return rows.problem.point(x, f, c, rows.all_kept, self.stretch * sizes)
 
     def improve(self, planner: Planner, noise: float, stuck: bool) -> Point | None:

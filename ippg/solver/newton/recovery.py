@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ippg.arrays import Array, largest
+from ippg.problem.point import Point
 from ippg.solver import endings
 from ippg.solver.newton.certificate import Certificate
 from ippg.solver.newton.convergence import PRIMAL_TOL, Residuals
 from ippg.solver.newton.planner import Plan, Planner
 from ippg.solver.newton.search import Search
-from ippg.solver.state import Ending
+from ippg.solver.state import Ending, State
 
 if TYPE_CHECKING:
     from ippg.solver.newton.iteration import Iteration
@@ -37,8 +39,21 @@ class Recovery:
         users_rows = self.rows.all_kept[: self.problem.m - self.problem.n_auxiliary]
         #: From a start that meets all the user's rows strictly, they are kept come what may.
         self.may_relax = not (iteration.inside and users_rows.all())
-        self.relearnt, self.kicks = False, 0
+        self.relearnt, self.went_back, self.kicks = False, False, 0
+        self.last_feasible: Point | None = None
+        self.good_enough: tuple[float, State] | None = None  # among steps lost in noise
         self.least_infeasible: tuple[float, Ending] | None = None
+
+    def note(self, state: State, residuals: Residuals, idle: bool) -> None:
+        """Remember the iterates that a later standstill could fall back on."""
+        if self.rows.violation <= PRIMAL_TOL and self.iteration.inside:
+            self.last_feasible = state.point
+        if not idle:
+            self.good_enough = None
+        if self.iteration.convergence.acceptable(residuals) and self.iteration.inside:
+            least = np.inf if self.good_enough is None else self.good_enough[0]
+            if residuals.dual < least:
+                self.good_enough = residuals.dual, replace(state, certified=True)
 
     def end_crawl(self, planner: Planner) -> None:
         """Steps crawl behind stale curvature, or along a kept row that soft ones pinch."""
@@ -77,6 +92,8 @@ class Recovery:
             if convergence.acceptable(measured):
                 certificate, residuals = other, measured
         state = iteration.state(certificate, convergence.acceptable(residuals))
+        if self.good_enough is not None and not state.certified:
+            state = self.good_enough[1]
         if state.certified:
             return endings.solved(state, ", as closely as rounding or differences can show")
         force = np.abs(certificate.y) * np.maximum(self.rows.scale, convergence.row_scale)
@@ -107,6 +124,13 @@ class Recovery:
             return endings.stalled(state, endings.UNDEFINED)
         if not self.rows.violation and self.iteration.inside:
             return endings.stalled(state, endings.NO_DESCENT)
+        if self.last_feasible is not None and not self.went_back:
+            # f lured the steps out of a feasible set that is not empty, so stay inside this time.
+            self.went_back = True
+            self.rows.keep_those_inside(self.last_feasible)
+            self.iteration.start_from(self.last_feasible)
+            self.iteration.search.penalty = planner.cap
+            return None
         if self.least_infeasible is None or residuals.violation < self.least_infeasible[0]:
             ending = endings.infeasible(self.problem, state, self._conflict(certificate))
             self.least_infeasible = residuals.violation, ending

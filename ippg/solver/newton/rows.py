@@ -56,6 +56,11 @@ class Rows:
         self._sort()
         return True
 
+    def keep_those_inside(self, point: Point) -> None:
+        problem = self.problem
+        self.all_kept = self.all_kept | ((point.c > problem.row_lb) & (point.c < problem.row_ub))
+        self._sort()
+
     def look_at(self, point: Point, sizes: Array) -> None:
         """Take the values, slopes and scales of the rows from an iterate."""
         if point.jacobian is not self._source:

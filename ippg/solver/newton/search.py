@@ -19,6 +19,7 @@ class Accepted(NamedTuple):
     point: Point
     step: Step
     y: Array
+    length: float
     measurable: bool  # whether the gain stood out from rounding
 
 
@@ -103,7 +104,9 @@ class Search:
         if self.undefined:
             return 0.3
         self._adapt(plan, attempt, forecast, gain)
-        return Accepted(new, step, plan.step.y, gain > forecast.noise or not planner.inside)
+        return Accepted(
+            new, step, plan.step.y, plan.length, gain > forecast.noise or not planner.inside
+        )
 
     def _pays(
         self, planner: Planner, plan: Plan, forecast: Forecast, gain: float, attempt: int

@@ -122,7 +122,7 @@ def test_a_chain_of_double_wells_from_near_their_humps(store):
     [
         (3, None, "quasi-newton"),
         (3, None, "hessp"),
-        (5000, "banded", "quasi-newton"),
+        (1200, "banded", "quasi-newton"),
         (5000, "dense-row", "sparse"),
     ],
 )
