@@ -102,14 +102,12 @@ def _slsqp_multipliers(rows: Rows, y: Array) -> Array:
 
     The inequalities of a constraint that also has equalities come last of all.
     """
-    if not rows.m:
-        return np.zeros(0)
-    count = len(rows.blocks)
-    owner = np.repeat(np.arange(count), [len(block.lb) for block in rows.blocks])
     equal = rows.lb == rows.ub
-    lower, upper = ~equal & (rows.lb > -np.inf), ~equal & (rows.ub < np.inf)
-    mixed = np.bincount(owner[equal], minlength=count) > 0
-    rank = 2 * (owner + count * mixed[owner])
-    order = np.concatenate([rank[lower], rank[upper] + 1]).argsort(kind="stable")
-    sides = np.maximum(np.concatenate([-y[lower], y[upper]]), 0.0)
-    return np.concatenate([-y[equal], sides[order]])
+    plain = [-y[equal]]
+    mixed: list[Array] = []
+    for block in rows.blocks:
+        own, unequal = y[block.rows], ~equal[block.rows]
+        if count := np.count_nonzero(unequal):
+            sides = -own[unequal & (block.lb > -np.inf)], own[unequal & (block.ub < np.inf)]
+            (plain if count == own.size else mixed).append(np.maximum(np.concatenate(sides), 0.0))
+    return np.concatenate(plain + mixed)

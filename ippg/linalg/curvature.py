@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ippg.arrays import Array
+from ippg.arrays import Array, dense
 
 
 class Correction(NamedTuple):
@@ -37,6 +37,16 @@ class Curvature(NamedTuple):
 
     def plus(self, diagonal: Array | float) -> Curvature:
         return Curvature(self.diagonal + diagonal, *self[1:])
+
+    def explicit(self) -> Array:
+        """The whole sum as a new dense array."""
+        n = self.diagonal.size
+        whole = np.zeros((n, n)) if self.matrix is None else np.array(dense(self.matrix), order="C")
+        whole.ravel()[:: n + 1] += self.diagonal
+        if self.correction is not None:
+            factor, _, inverse = self.correction
+            whole -= factor.T @ inverse @ factor
+        return whole
 
     def stiffness(self) -> Array:
         """The rough size of each diagonal entry."""

@@ -16,7 +16,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from ippg.arrays import Array, Matrix
+from ippg.arrays import Array, Matrix, dense
 from ippg.linalg.sparse_lu import SparseLU
 
 Solve: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
@@ -46,10 +46,6 @@ def factor(system: Saddle) -> Solve:
     if n + m <= SMALL or isinstance(system.matrix, np.ndarray) or (thin and m >= n):
         return _dense(system)
     return _sparse(system)
-
-
-def dense(matrix: Matrix) -> Array:
-    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
 def columns(matrix: Any, chosen: Array) -> Any:

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ippg.arrays import Array, Matrix, Step
+from ippg.arrays import Array, Matrix, Step, dense
 from ippg.linalg import saddle
 from ippg.linalg.conjugate import conjugate_gradients
 from ippg.linalg.curvature import Curvature
@@ -82,7 +82,7 @@ def factor_smooth(
 
 
 def _stack(curvature: Curvature, rows: Matrix, delta: Array) -> tuple[Array, Array, int]:
-    rows = saddle.dense(rows)
+    rows = dense(rows)
     if curvature.correction is None:
         return rows, np.diag(delta), delta.size
     border, core, _ = curvature.correction
@@ -157,17 +157,11 @@ def _on_free_entries(
 
 def _with_dense_jacobian(curvature: Curvature, g: Linearized, rows: Matrix, delta: Array) -> Solve:
     """Solve for z with d = P z, which needs no inverse of P."""
-    n, rows = curvature.diagonal.size, saddle.dense(rows)
+    n, rows = curvature.diagonal.size, dense(rows)
     identity = np.eye(n)
     jacobian = g.jacobian.apply(identity)
     lift = identity if g.envelope else jacobian
-    hessian = np.diag(curvature.diagonal)
-    if curvature.matrix is not None:
-        hessian += saddle.dense(curvature.matrix)
-    if curvature.correction is not None:
-        border, _, inverse = curvature.correction
-        hessian -= border.T @ inverse @ border
-    top = hessian @ lift + (identity - jacobian) / g.gamma
+    top = curvature.explicit() @ lift + (identity - jacobian) / g.gamma
     solve_all = saddle.lu(np.block([[top, rows.T], [rows @ lift, -np.diag(delta)]]))
 
     def solve(a: Array, b: Array) -> tuple[Array, Array]:

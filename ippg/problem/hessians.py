@@ -11,12 +11,12 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from ippg.arrays import EPS, Array
+from ippg.arrays import EPS, Array, dense
 from ippg.problem.differences.differencer import COMPLEX_STEP, Differencer
 from ippg.problem.differences.region import Region
 from ippg.problem.differences.rule import CENTRAL, COMPLEX, Rule
 from ippg.problem.differences.sweep import SHRINKS, Sampler
-from ippg.problem.matrices import SMALL_HESSIAN, dense
+from ippg.problem.matrices import SMALL_HESSIAN
 from ippg.problem.returns import as_vector
 from ippg.problem.user import UserFunction
 
@@ -58,6 +58,8 @@ def total(parts: list[Any], n: int) -> Any:
     """The sum, in the most explicit form that all parts allow; None if there are none."""
     if len(parts) <= 1:
         return parts[0] if parts else None
+    if all(type(part) is np.ndarray for part in parts):
+        return reduce(add, parts)
     if any(isinstance(part, LinearOperator) for part in parts):
         return from_products(lambda p: reduce(add, (part @ p for part in parts)), n)
     if all(sparse.issparse(part) for part in parts):

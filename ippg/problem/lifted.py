@@ -8,9 +8,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from ippg.arrays import Array, Matrix
+from ippg.arrays import Array, Matrix, dense
 from ippg.problem.hessians import from_products
-from ippg.problem.matrices import SMALL_ENTRIES, dense, stack
+from ippg.problem.matrices import SMALL_ENTRIES, stack
 from ippg.problem.point import Point
 from ippg.problem.problem import Problem
 from ippg.prox._base import Operator

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ippg.arrays import Array, Matrix
+from ippg.arrays import Array, Matrix, dense
 
 #: Up to this many entries, scipy.sparse costs more in overhead than it saves.
 SMALL_ENTRIES = 10_000
@@ -26,10 +26,6 @@ def check_dense_size(shape: tuple[int, int], what: str, way_out: str) -> None:
             f"{8e-9 * rows * columns:,.0f} GB, past the limit of {MAX_DENSE_ENTRIES:,} "
             f"entries. {way_out}"
         )
-
-
-def dense(matrix: Matrix) -> Array:
-    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
 def own_csr(matrix: Any, dtype: Any = float) -> Matrix:

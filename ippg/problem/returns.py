@@ -13,8 +13,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from ippg.arrays import EPS, Array, Matrix
-from ippg.problem.matrices import SMALL_HESSIAN, check_dense_size, dense, own_csr
+from ippg.arrays import EPS, Array, Matrix, dense
+from ippg.problem.matrices import SMALL_HESSIAN, check_dense_size, own_csr
 
 FLOAT = np.dtype(float)
 
@@ -71,6 +71,8 @@ def as_scalar(name: str, returned: Any, dtype: Any = FLOAT) -> Any:
 
 
 def as_vector(name: str, size: int, per: str, returned: Any, dtype: Any = FLOAT) -> Array:
+    if type(returned) is np.ndarray and returned.shape == (size,) and returned.dtype is dtype:
+        return returned.copy()
     if size == 1 and isinstance(returned, float):
         return np.array([returned], dtype)
     array = as_array(name, returned, dtype)

@@ -9,21 +9,14 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ippg.arrays import Array, Matrix
+from ippg.arrays import Array, Matrix, dense
 from ippg.problem.blocks import Block, LinearBlock, NonlinearBlock
 from ippg.problem.budget import Budget
 from ippg.problem.differences.colouring import Colouring
 from ippg.problem.differences.differencer import Derivative, Differencer
 from ippg.problem.differences.region import Region
 from ippg.problem.differences.rule import Rule
-from ippg.problem.matrices import (
-    SMALL_ENTRIES,
-    check_dense_size,
-    dense,
-    scale_columns,
-    scale_rows,
-    stack,
-)
+from ippg.problem.matrices import SMALL_ENTRIES, check_dense_size, scale_columns, scale_rows, stack
 from ippg.problem.user import UserFunction
 from ippg.workers import Workers, pickles
 
@@ -157,13 +150,15 @@ class Rows:
 
     def _linear_values(self, x: Array) -> Array:
         if not self.nonlinear:
-            return self._matrix @ x
+            return self._matrix.dot(x)
         c = np.empty(self.m)
         if self._linear_rows.size:
-            c[self._linear_rows] = self._matrix @ x
+            c[self._linear_rows] = self._matrix.dot(x)
         return c
 
     def _assemble(self, parts: dict[Block, Matrix]) -> Matrix:
+        if len(self._filled) == 1 and type(only := parts[self._filled[0]]) is np.ndarray:
+            return only
         return stack(
             [b.matrix if isinstance(b, LinearBlock) else parts[b] for b in self._filled], self.n
         )
@@ -222,7 +217,7 @@ def _split(matrix: Matrix, blocks: list[NonlinearBlock]) -> dict[Block, Matrix]:
 
 def _rounding_error(jacobian: Matrix, noise: Array, x: Array, c: Array) -> Matrix:
     # A row near zero is a sum of terms that are not, and it is those that get rounded.
-    magnitudes = np.maximum(np.abs(c), abs(jacobian) @ np.abs(x))
+    magnitudes = np.maximum(np.abs(c), abs(jacobian).dot(np.abs(x)))
     if isinstance(jacobian, np.ndarray):
         return magnitudes[:, None] * noise
     ones = sparse.csr_array(

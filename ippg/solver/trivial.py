@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -49,7 +48,7 @@ def bare_start(problem: Problem) -> State:
 
 
 def without_multipliers(state: State) -> State:
-    return replace(state, multipliers=partial(_no_multipliers, *state.point.jacobian.shape[::-1]))
+    return state._replace(multipliers=partial(_no_multipliers, *state.point.jacobian.shape[::-1]))
 
 
 def _no_multipliers(n: int, m: int) -> Multipliers:

@@ -10,12 +10,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from ippg.arrays import Array
+from ippg.arrays import Array, dense
 from ippg.problem.differences.differencer import Differencer
 from ippg.problem.differences.region import Region
 from ippg.problem.differences.rule import CENTRAL, Rule
 from ippg.problem.differences.sweep import Sampler, Sweep
-from ippg.problem.matrices import dense
 
 #: Entries that agree to this, relatively, are right.
 AGREEMENT = 1e-4

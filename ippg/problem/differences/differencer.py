@@ -48,9 +48,8 @@ class Differencer:
         """Steps that fit on one side wherever x is in its bounds; 0 for a fixed variable."""
         x = np.abs(region.x)
         steps = self.rule.steps(scheme, np.maximum(x, sizes) * self.share, self.precision)
-        steps = np.minimum(steps, (region.ub - region.lb) / (2 if scheme == FORWARD else 4))
-        steps[x + steps / 2 == x] = 0.0
-        return steps
+        steps = np.minimum(steps, (region.ub - region.lb) / (2.0 if scheme == FORWARD else 4.0))
+        return steps * (x + 0.5 * steps != x)
 
     def __call__(self, value: Array, region: Region, sizes: Array) -> Derivative:
         """The derivative at `region.x`, where the function has `value`."""
@@ -72,8 +71,7 @@ class Differencer:
             sweep = Sweep(self.sample, value, region, order, columns)
         else:
             sweep = ColouredSweep(self.sample, value, region, order, columns, self.colouring)
-        if columns.size and np.count_nonzero(np.isfinite(value)) == len(value):
-            sweep.run(steps)
+        sweep.run(steps)
         matrix = sweep.matrix()
         return Derivative(
             matrix if self.colouring else _spread(matrix, columns, n),

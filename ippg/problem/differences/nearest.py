@@ -5,8 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.optimize import Bounds, minimize, nnls
 
-from ippg.arrays import Array, Matrix
-from ippg.problem.matrices import dense
+from ippg.arrays import Array, Matrix, dense
 
 #: The most entries for which the dense, exact solver is the faster one.
 NNLS_ENTRIES = 40_000

@@ -55,10 +55,10 @@ class Interior(Region):
         self.x, self.lb, self.ub, self.verify = box.x, box.lb, box.ub, verify
         self.jacobian = jacobian
         # Summed in another order, a row could come out this much nearer to its limit.
-        rounding = abs(jacobian) @ (4 * EPS * np.abs(self.x))
+        rounding = abs(jacobian).dot(4 * EPS * np.abs(self.x))
         #: By how much each row may rise, then by how much each may fall.
         self.slack = np.array([ceiling - c, c - floor]) - rounding
-        rising, falling = 1 / np.maximum(self.slack, TINY)
+        rising, falling = 1.0 / np.maximum(self.slack, TINY)
         if isinstance(jacobian, np.ndarray):
             rates = np.concatenate([jacobian * rising[:, None], jacobian * -falling[:, None]])
         else:

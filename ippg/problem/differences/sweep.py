@@ -31,23 +31,32 @@ BATCH_ENTRIES = 2**21
 class Sweep:
     """Fills `slopes` with a row for each of `columns`: NaN where no probe was possible."""
 
+    slopes: Array
+    pending: Array
+    #: The rounding error of a slope, per unit of rounding error in the function.
+    gain: Array
+    #: How far from x a forward slope is exact, roughly.
+    lag: Array
+
     def __init__(
         self, sample: Sampler, value: Array, region: Region, order: int, columns: Array
     ) -> None:
         self.sample, self.value, self.region, self.order = sample, value, region, order
         self.columns = columns
-        self.pending = np.ones(len(columns), dtype=bool)
-        self.slopes = self._blank()
-        #: The rounding error of a slope, per unit of rounding error in the function.
-        self.gain = np.zeros(len(columns))
-        #: How far from x a forward slope is exact, roughly.
-        self.lag = np.zeros(len(columns))
         self.samples: Samples = []
 
     def run(self, steps: Array) -> None:
-        if self._all_forward(steps):
-            return
-        for shrink in SHRINKS:
+        count, finite = len(self.columns), np.isfinite(self.value)
+        possible = count and np.count_nonzero(finite) == finite.size
+        if possible and self._all_forward(steps):
+            finite = np.isfinite(self.slopes)
+            if np.count_nonzero(finite) == finite.size:
+                return
+            self.pending = np.logical_not(finite.all(axis=1))
+        else:
+            self.pending, self.slopes = np.ones(count, dtype=bool), self._blank()
+            self.gain, self.lag = np.zeros((2, count))
+        for shrink in SHRINKS if possible else ():
             if self._along_axes(shrink * steps) or self._tilted(shrink * steps):
                 return
 
@@ -64,26 +73,25 @@ class Sweep:
         if self.order > 1 or len(self.columns) < n or n * n > BATCH_ENTRIES:
             return False
         rising = steps <= region.up
-        if np.count_nonzero(rising | (steps <= region.down)) < n:
+        if np.count_nonzero(rising) == n:
+            targets = np.minimum(region.x + steps, region.ub)
+        elif np.count_nonzero(rising | (steps <= region.down)) == n:
+            targets = region.x + np.where(rising, steps, -steps)
+            targets = np.minimum(np.maximum(targets, region.lb), region.ub)
+        else:
             return False
-        targets = region.x + np.where(rising, steps, -steps)
-        targets = np.minimum(np.maximum(targets, region.lb), region.ub)
         probes = np.empty((n, n))
         probes[:] = region.x
-        probes.flat[:: n + 1] = targets
+        probes.ravel()[:: n + 1] = targets
         if region.verify is not None and np.count_nonzero(region.verify(probes, self.columns)) < n:
             return False
         values = self.sample(probes)
         self.samples.append((self.columns, targets, values))
         offsets = targets - region.x
         lengths = np.abs(offsets)
-        self.slopes = (values - self.value) / offsets[:, None]
-        self.gain, self.lag = 1 / lengths, lengths / 2
-        finite = np.isfinite(self.slopes)
-        if np.count_nonzero(finite) == finite.size:
-            return True
-        self.pending = ~finite.all(axis=1)
-        return False
+        self.slopes = ((values - self.value).T / offsets).T
+        self.gain, self.lag = 1.0 / lengths, 0.5 * lengths
+        return True
 
     def _along_axes(self, all_steps: Array) -> bool:
         """Try each variable's stencils that fit, in turn. True if no variable is left."""

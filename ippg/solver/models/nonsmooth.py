@@ -29,7 +29,8 @@ class Nonsmooth:
     ) -> None:
         self.g, self.box = g, box
         self.lb, self.ub = box
-        self.box_rows = np.zeros(0, int)
+        limited = np.isfinite(self.lb) | np.isfinite(self.ub)
+        self.bounded, self.box_rows = np.count_nonzero(limited) > 0, np.zeros(0, int)
         self.shy: Array | None = None
         self.slope = 0.0  # g's typical change when a variable moves by its size
         self._operator, self._kinks = g, None
@@ -40,7 +41,7 @@ class Nonsmooth:
             return
         joint = g._within(*box)
         if joint is None:
-            self.box_rows = (np.isfinite(self.lb) | np.isfinite(self.ub)).nonzero()[0]
+            self.box_rows = limited.nonzero()[0]
         else:
             self._operator = joint
             self._kinks = self._find_kinks(x)

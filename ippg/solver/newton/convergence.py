@@ -15,7 +15,7 @@ import numpy as np
 from ippg.arrays import EPS, Array, largest
 from ippg.problem.point import Point
 from ippg.solver.newton.certificate import Certificate
-from ippg.solver.newton.planner import Planner
+from ippg.solver.newton.planner import Plan, Planner
 from ippg.solver.newton.search import Accepted
 from ippg.solver.settings import Settings
 
@@ -61,7 +61,9 @@ class Convergence:
         if response is not None:
             self.response = np.maximum(self.response, response)
 
-    def worth_measuring(self, planner: Planner, certificate: Certificate, length: float) -> bool:
+    def worth_measuring(
+        self, planner: Planner, certificate: Certificate, plan: Plan | None
+    ) -> bool:
         """A cheap test that spares the full one far from a solution."""
         if self.first_pull is None:
             self.first_pull = planner.pull
@@ -69,10 +71,14 @@ class Convergence:
             self.plain_slope = max(1.0, 1e-5 * largest(self.peak))
             self.row_scale = np.minimum(1 / planner.rows.weights, 1.0)
         tol = max(self.dual_tol, DUAL_TOL)
-        if length < max(1e-4, 10 * tol):
-            return True
-        scale = max(self.first_pull, planner.pull, planner.stiffest)
-        return largest(certificate.residual * planner.sizes) <= 100 * tol * scale
+        small = 100 * tol * max(self.first_pull, planner.pull, planner.stiffest)
+        if plan is not None:
+            if plan.length < max(1e-4, 10 * tol):
+                return True
+            # The residual does at least this much work along the step.
+            if planner.bend(plan) > small * plan.length * planner.sizes.size:
+                return False
+        return largest(certificate.residual * planner.sizes) <= small
 
     def measure(self, planner: Planner, certificate: Certificate) -> Residuals:
         point, rows, term, sizes = planner.point, planner.rows, planner.term, planner.sizes

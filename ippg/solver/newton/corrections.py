@@ -29,21 +29,21 @@ def corrected(
     The plan leaves a violation `left` and promises `gain`. None if the kept rows cannot be kept.
     """
     rows, step, lower, upper = planner.rows, plan.step, plan.lower, plan.upper
-    if not rows.problem.m:
-        return Trial(step, rows.c, 0.0)
     # Short steps are the last ones, and should leave the active rows exact.
     least_rounds = int(plan.length < 1e-3)
     best, known, before = None, None, np.inf
     for count in range(_MOST_ROUNDS):
         every = rows.problem.rows(step.w)
         c = every[rows.general]
+        holds = rows.holds(c)
+        if holds and not rows.curved:
+            return Trial(step, every, rows.charge(rows.beyond(c)))
         error, excess = c - rows.c - rows.jacobian.dot(step.d), rows.beyond(c)
         matters = np.logical_or(step.y, excess)
         surprise = np.abs(error if known is None else error - known) * matters
         size = largest(surprise * rows.weights)
         if not size < np.inf:
             break
-        holds = rows.holds(c)
         if holds:
             violation = rows.charge(excess)
             if best is None or violation <= best.violation:

@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ippg.arrays import EPS, Array, length_of
+from ippg.arrays import EPS, Array, dense, dense_rows, length_of
 from ippg.linalg.curvature import Curvature
 from ippg.linalg.limited_bfgs import LimitedBFGS
 from ippg.linalg.partitioned_sr1 import PartitionedSR1
-from ippg.linalg.saddle import dense
 from ippg.problem.point import Point
 from ippg.problem.problem import Problem
 
@@ -39,11 +38,11 @@ def choose_hessian(problem: Problem, sizes: Array, theta: float, memory: int | N
 
 def _finite(matrix: Any) -> Any:
     """At a bound, a power below 2 has a gradient but no Hessian. Leave such entries out."""
-    entries = matrix.data if sparse.issparse(matrix) else matrix
-    if not isinstance(entries, np.ndarray) or np.isfinite(entries).all():
-        return matrix
-    matrix = matrix.copy()
-    np.nan_to_num(matrix.data if sparse.issparse(matrix) else matrix, False, 0.0, 0.0, 0.0)
+    if isinstance(matrix, np.ndarray):
+        return matrix if np.vdot(matrix, matrix) < np.inf else np.nan_to_num(matrix, True, 0, 0, 0)
+    if sparse.issparse(matrix) and not np.isfinite(matrix.data).all():
+        matrix = matrix.copy()
+        matrix.data = _finite(matrix.data)
     return matrix
 
 
@@ -62,7 +61,9 @@ class Hessian:
         self.own = 1.0 * (np.arange(problem.n) < problem.n - problem.n_auxiliary)
 
     def at(self, point: Point, y: Array, kept: Array, sizes: Array) -> Curvature:
-        exact = self.problem.hessian(point, y, kept, sizes) if self.any_exact else None
+        if not self.any_exact:
+            return self._with_learnt(None, y)
+        exact = self.problem.hessian(point, y, kept, sizes)
         curvature = self._with_learnt(_finite(exact), y)
         if not curvature.is_operator:
             return curvature
@@ -104,7 +105,7 @@ class DenseHessian(Hessian):
         self.one = np.ones(0 if problem.exact_objective else 1)
 
     def _weights(self, y: Array) -> Array:
-        return np.concatenate((self.one, y[self.learnt_rows]))
+        return np.concatenate((self.one, y.take(self.learnt_rows)))
 
     def _with_learnt(self, exact: Array | None, y: Array) -> Curvature:
         matrix = self.parts.total(self._weights(y))
@@ -113,10 +114,12 @@ class DenseHessian(Hessian):
         return Curvature(self.zeros, matrix if exact is None else matrix + dense(exact))
 
     def _slopes(self, point: Point) -> Array:
-        rows = dense(point.jacobian[self.learnt_rows])
-        return (
-            np.concatenate((point.gradient[None], rows)) if self.one.size else rows
-        ) * self.sizes
+        if not self.learnt_rows.size:
+            return (point.gradient * self.sizes)[None]
+        slopes = dense_rows(point.jacobian, self.learnt_rows)
+        if self.one.size:
+            slopes = np.concatenate((point.gradient[None], slopes))
+        return slopes * self.sizes
 
     def learn(self, old: Point, new: Point, y: Array, g_curvature: float) -> None:
         s = (new.x - old.x) * self.step_scale

@@ -77,7 +77,7 @@ class Iteration:
             plan = self.search.first_plan(planner)
             step, length = (self.last, np.inf) if plan is None else (plan.step, plan.length)
             certificate, residuals = Certificate(planner, step, self.prox_made), FAR
-            if self.convergence.worth_measuring(planner, certificate, length) or progress.idle:
+            if self.convergence.worth_measuring(planner, certificate, plan) or progress.idle:
                 residuals = self.convergence.measure(planner, certificate)
             if self._differences_limit(residuals) and self.sharpen(planner, residuals, False):
                 continue

@@ -7,10 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ippg.arrays import Array, largest
+from ippg.arrays import Array, dense_rows, largest
 from ippg.linalg.convexify import convexify, is_definite
 from ippg.linalg.curvature import Curvature
-from ippg.linalg.saddle import dense
 from ippg.problem.point import Point
 from ippg.solver.models.active_set import ActiveSetSolver
 from ippg.solver.models.general import GeneralSolver
@@ -32,6 +31,7 @@ class Plan:
     lower: Array
     upper: Array
     softness: Array | None
+    bend: float | None = None  # see `Planner.bend`
 
 
 @dataclass
@@ -62,6 +62,7 @@ class Planner:
         self.cap = min(max(self.cap, usual), self.most_cap)
         #: The violation that soft rows give way to. Entering g's domain may itself cause one.
         self.misfit = rows.violation + (rows.any_soft and not self.inside)
+        self._has_faces = rows.any_inequality or term.bounded or term.g is not None
         self.soft = False
         self.stiffening: Array | None = None  # per row
         self.convex = self.curvature
@@ -73,7 +74,7 @@ class Planner:
             return self.plan(0.0)
         self._convexify(self.last.y)
         plan = self.plan(0.0)
-        if plan is None or self.stiffening is None:
+        if plan is None or self.stiffening is None or not self._has_faces:
             return plan
         # Stiffening holds a step back from leaving the face, so drop it where the step left.
         y, held = self.last.y, self.term.held(self.last)
@@ -87,9 +88,11 @@ class Planner:
     def plan(self, damping: float, reach: float = 1.0) -> Plan | None:
         """Meet the linearised rows if that takes a force under the cap, else soften them."""
         rows = self.rows
-        margin = rows.rounding * rows.inset
         aim = rows.c if reach == 1 else rows.c - (1 - reach) * rows.excess
-        lower, upper = rows.lb - aim + margin, rows.ub - aim - margin
+        lower, upper = rows.lb - aim, rows.ub - aim
+        if rows.any_inequality:
+            margin = rows.rounding * rows.inset
+            lower, upper = lower + margin, upper - margin
         if not self.soft:
             cap = rows.soft_spans / self.cap if self.misfit else None
             plan = self._solve(damping, reach, lower, upper, None, cap)
@@ -151,6 +154,12 @@ class Planner:
             push += self.rows.force(long.step.y) * (self.rows.violation - self.left(d)) / square
         return max(2 * long.damping, long.damping + bend * (shrink - 1), push * shrink / 2)
 
+    def bend(self, plan: Plan) -> float:
+        """The true curvature along a plan's step: d.B d."""
+        if plan.bend is None:
+            plan.bend = plan.step.d.dot(self.curvature.times(plan.step.d))
+        return plan.bend
+
     def left(self, d: Array) -> float:
         """The violation of the linearised rows after a step."""
         rows = self.rows
@@ -186,7 +195,7 @@ class Planner:
         solver: ModelSolver
         step, small = None, term.g is None and curvature.is_dense and rows.m + x.size <= 300
         if small:
-            solver = ActiveSetSolver(model, term.lb, term.ub, self.last)
+            solver = ActiveSetSolver(model, (term.lb, term.ub) if term.bounded else None, self.last)
             step = solver.solve(lower, upper, softness, cap)
         if step is None and (not small or cap is None):
             solver = GeneralSolver(model, term, self.last)
@@ -199,15 +208,16 @@ class Planner:
     def _convexify(self, y: Array, held: Array | None = None) -> None:
         """Make the dense Hessian definite, around the face of these rows and held entries."""
         sizes, rows, n = self.sizes, self.rows, self.sizes.size
-        matrix = self.curvature.matrix.copy()
-        added = self.curvature.diagonal + self.least_damping * self.metric
-        matrix.ravel()[:: n + 1] += added + self.g_curvature if self.g_curvature else added
+        added = self.least_damping * self.metric
+        matrix = self.curvature.plus(
+            added + self.g_curvature if self.g_curvature else added
+        ).explicit()
         self.stiffening = None
         if not is_definite(matrix):
             active = (y != 0) | ~rows.inequality
             active = (active & rows.kept if self.soft else active).nonzero()[0]
-            normals = dense(rows.jacobian[active]) * sizes
-            squared = np.einsum("ij,ij->i", normals, normals) + 1e-300
+            normals = dense_rows(rows.jacobian, active) * sizes
+            squared = np.add.reduce(normals * normals, 1) + 1e-300
             gram = (normals.T / squared).dot(normals)
             gram.ravel()[:: n + 1] += self.term.held(self.last) if held is None else held
             squares = sizes * sizes[:, None]

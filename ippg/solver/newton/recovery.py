@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -53,7 +52,7 @@ class Recovery:
         if self.iteration.convergence.acceptable(residuals) and self.iteration.inside:
             least = np.inf if self.good_enough is None else self.good_enough[0]
             if residuals.dual < least:
-                self.good_enough = residuals.dual, replace(state, certified=True)
+                self.good_enough = residuals.dual, state._replace(certified=True)
 
     def end_crawl(self, planner: Planner) -> None:
         """Steps crawl behind stale curvature, or along a kept row that soft ones pinch."""

@@ -30,6 +30,7 @@ class Rows:
             self.box, self.general = self.boxed.box, (~single).nonzero()[0]
         self.lb, self.ub = problem.row_lb[self.general], problem.row_ub[self.general]
         self.m, self.inequality = self.lb.size, self.lb < self.ub
+        self.any_inequality = np.count_nonzero(self.inequality) > 0
         self.curved = not problem.linear.all()
         #: How many roundings inside its limits a step aims each row.
         self.inset = 4.0 * self.inequality
@@ -73,9 +74,7 @@ class Rows:
         self.excess = self.beyond(self.c)
         #: How far each row moves when every variable moves by its size.
         self.scale = self.magnitudes.dot(sizes)
-        self.rounding = (
-            EPS * (np.abs(self.c) + self.magnitudes.dot(np.abs(point.x))) + 1e-3 * EPS * self.scale
-        )
+        self.rounding = EPS * (np.abs(self.c) + self.magnitudes.dot(np.abs(point.x) + 1e-3 * sizes))
         # The merit should change seldom: only when a weight is far off.
         span = np.maximum(self.scale, 0.1 * np.abs(self.excess))
         drift = span * self.weights
@@ -86,7 +85,7 @@ class Rows:
         self.violation = self.charge(self.excess)
 
     def beyond(self, c: Array) -> Array:
-        return c - np.minimum(np.maximum(c, self.lb), self.ub)
+        return c - (np.minimum(np.maximum(c, self.lb), self.ub) if self.any_inequality else self.lb)
 
     def charge(self, excess: Array) -> float:
         """The violation that the merit charges for."""

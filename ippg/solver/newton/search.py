@@ -137,7 +137,7 @@ class Search:
             left = planner.left(d)
             descent += penalty * (rows.violation - left)
             noise += penalty * rows.charge(rows.rounding)
-        bend = d.dot(planner.curvature.times(d)) / 2
+        bend = planner.bend(plan) / 2
         if bend < 0:
             # On a curved set, f's concavity is what pays for following the set.
             descent, bend = descent - bend * (planner.term.g is not None), 0.0

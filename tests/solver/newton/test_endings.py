@@ -143,3 +143,22 @@ def test_not_finite_at_the_start(culprit, value, derivatives):
     broken = {"fun": lambda x: value, "constraints": {"type": "eq", "fun": lambda x: value}}
     result = solve(x0=[1, 2], **{**distance_to([0, 0], derivatives), culprit: broken[culprit]})
     assert (result.status, result.nit, result.x.tolist()) == (known.NOT_FINITE, 0, [1, 2])
+
+
+def test_an_infimum_that_is_never_reached_is_not_called_unbounded():
+    result = solve(lambda x: 1 / np.log(x[0]), [3.0], bounds=[(2, None)], tol=1e-15)
+    assert result.status != known.UNBOUNDED and result.x[0] > 1e3
+
+
+def test_a_row_whose_gradient_vanishes_on_it_gets_no_false_multiplier(derivatives):
+    squared = row(lambda x: (x[0] - 1) ** 2, lambda x: [2 * (x[0] - 1), 0], 0, 0, derivatives)
+    result = solve(x0=[3, 1], constraints=squared, **distance_to([0, 2], derivatives))
+    assert np.allclose(result.x, [1, 2], atol=1e-3)
+    assert "dependent" in result.message or abs(result.y[0]) < 1e8
+
+
+def test_entering_a_set_through_a_hole_is_not_called_infeasible(derivatives):
+    outside = known.ball(lb=0.3, derivatives=derivatives)
+    keywords = distance_to([0.5, 0.3, 0.2, 0.1], derivatives)
+    result = solve(x0=[2, 2, 2.1, 2], prox=Simplex(), constraints=outside, **keywords)
+    known.assert_solved(result, [0.475, 0.275, 0.175, 0.075])

@@ -275,3 +275,34 @@ def test_a_linear_programme_takes_few_gradients(size, start, derivatives):
     )
     assert_solved(result, best, 1e-9, gradients=15)
     assert_allclose(result.y, y, atol=1e-4)
+
+
+@pytest.mark.parametrize("maxcor", [None, 10])
+def test_a_dense_exact_hessian_keeps_the_limited_memory_of_the_rows(maxcor):
+    rng = np.random.default_rng(0)
+    factors = rng.normal(size=(3, 5, 120)) / 2
+    ellipsoids = row(
+        lambda x: np.sum((factors @ x) ** 2, axis=1) + x @ x / 100,
+        lambda x: 2 * np.einsum("ijk,ij->ik", factors, factors @ x) + x / 50,
+        ub=1,
+    )
+    keywords = distance_to(3 * rng.normal(size=120)) | {"constraints": ellipsoids}
+    learnt = solve(x0=np.zeros(120), maxcor=maxcor, **keywords)
+    mixed = solve(x0=np.zeros(120), maxcor=maxcor, hess=lambda x: np.eye(120), **keywords)
+    assert_solved(mixed, learnt.x, tol=1e-4, gradients=1.5 * learnt.njev)
+
+
+def test_a_hessian_that_is_infinite_on_a_bound():
+    def hess(x):
+        with np.errstate(divide="ignore"):
+            return np.diag(0.75 / np.sqrt(x))
+
+    cost = np.array([-3.0, 1.0])
+    result = solve(
+        lambda x: np.sum(x**1.5) + cost @ x,
+        [0, 1],
+        jac=lambda x: 1.5 * np.sqrt(x) + cost,
+        hess=hess,
+        bounds=[(0, None)] * 2,
+    )
+    assert_solved(result, [4, 0], gradients=20)
