@@ -82,7 +82,7 @@ class Convergence:
 
     def measure(self, planner: Planner, certificate: Certificate) -> Residuals:
         point, rows, term, sizes = planner.point, planner.rows, planner.term, planner.sizes
-        self._digest_steps(planner.pull)
+        self._digest_steps(max(planner.pull, 1e-2 * (self.first_pull or 0.0)))
         y, residual, response = certificate.y, certificate.residual, self.response
         if rows.problem.exact_objective:
             response = np.maximum(response, planner.bends / sizes)

@@ -89,7 +89,7 @@ class Iteration:
                 return endings.solved(state)
             if self._has_run_away(planner, certificate):
                 falling = -self.point.gradient.dot(self.point.x) - (self.g or 0.0)
-                if falling > 1e-6 * abs(self.point.f):
+                if falling > 0.1 * (self.convergence.first_pull or 0.0):  # the fall has not faded
                     return endings.unbounded(state)
                 return endings.stalled(state, endings.DRIFT)
 

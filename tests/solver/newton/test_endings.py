@@ -145,16 +145,18 @@ def test_not_finite_at_the_start(culprit, value, derivatives):
     assert (result.status, result.nit, result.x.tolist()) == (known.NOT_FINITE, 0, [1, 2])
 
 
-def test_an_infimum_that_is_never_reached_is_not_called_unbounded():
-    result = solve(lambda x: 1 / np.log(x[0]), [3.0], bounds=[(2, None)], tol=1e-15)
-    assert result.status != known.UNBOUNDED and result.x[0] > 1e3
+def test_an_infimum_that_is_never_reached_is_not_called_unbounded(derivatives):
+    jac = (lambda x: -1 / (x * np.log(x) ** 2)) if derivatives else None
+    result = solve(lambda x: 1 / np.log(x[0]), [3.0], jac=jac, bounds=[(2, None)])
+    assert result.status == known.STALLED and "infimum" in result.message
 
 
-def test_a_row_whose_gradient_vanishes_on_it_gets_no_false_multiplier(derivatives):
-    squared = row(lambda x: (x[0] - 1) ** 2, lambda x: [2 * (x[0] - 1), 0], 0, 0, derivatives)
-    result = solve(x0=[3, 1], constraints=squared, **distance_to([0, 2], derivatives))
-    assert np.allclose(result.x, [1, 2], atol=1e-3)
-    assert "dependent" in result.message or abs(result.y[0]) < 1e8
+@pytest.mark.parametrize("lb", [1, -np.inf], ids=["circles", "discs"])
+def test_touching_circles_are_not_certified_by_huge_multipliers(lb, derivatives):
+    circles = [known.ball(lb, 1, np.array([c, 0.0]), derivatives=derivatives) for c in (1, -1)]
+    result = solve(x0=[0.3, 1], constraints=circles, **distance_to([0, 2], derivatives))
+    assert np.abs(result.x).max() < 1e-4
+    assert np.abs(result.y).max() < 1e9 if result.success else "dependent" in result.message
 
 
 def test_entering_a_set_through_a_hole_is_not_called_infeasible(derivatives):
