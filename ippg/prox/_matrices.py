@@ -55,6 +55,10 @@ class OnSingularValues(Builtin):
     def _quotients(self, s: Array, new: Array) -> tuple[Array, Array, Array]:
         """(new_i - new_j) / (s_i - s_j), (new_i + new_j) / (s_i + s_j) and new / s, or limits."""
 
+    def _value_from(self, spectrum: Array) -> float:
+        """g at an output of the prox with these singular values."""
+        return 0.0
+
     @property
     def _is_zero(self) -> bool:
         """Whether g vanishes everywhere."""
@@ -100,8 +104,11 @@ class OnSingularValues(Builtin):
         symmetric, skew, outside = self._quotients(s, new)
         rows, columns = self.shape
         if rows < columns:
-            return point, Spectral(right.T, left.T, symmetric, skew, outside, transposed=True)
-        return point, Spectral(left, right, symmetric, skew, outside if rows > columns else None)
+            jacobian = Spectral(right.T, left.T, symmetric, skew, outside, transposed=True)
+        else:
+            jacobian = Spectral(left, right, symmetric, skew, outside if rows > columns else None)
+        jacobian.value = self._value_from(new)
+        return point, jacobian
 
 
 def _sum_quotients(s: Array, new: Array) -> tuple[Array, Array]:
@@ -129,11 +136,14 @@ class Nuclear(OnSingularValues):
         return self.weight == 0
 
     def _value(self, x: Array) -> float:
-        return self.weight * float(self._singular_values(x).sum())
+        return self._value_from(self._singular_values(x))
+
+    def _value_from(self, spectrum: Array) -> float:
+        return self.weight * float(spectrum.sum())
 
     def _evaluate(self, v: Array, step: Step) -> tuple[Array, float]:
         point, spectrum = self._point_and_spectrum(v, step)
-        return point, self.weight * float(spectrum.sum())
+        return point, self._value_from(spectrum)
 
     def _replaced(self, s: Array, step: float) -> Array:
         shrunk = s - step * self.weight

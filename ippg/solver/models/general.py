@@ -78,7 +78,8 @@ class GeneralSolver:
 
     def _step(self, best: Iterate, error: float) -> Step | None:
         self.start, self.solved = best, error <= 1
-        return self.sub.term.step_to(self.sub.model.x, best.z, best.w, best.gamma, best.guess.y)
+        x, y = self.sub.model.x, best.guess.y
+        return self.sub.term.step_to(x, best.z, best.w, best.jacobian.value, best.gamma, y)
 
     def _will_do(self, iterate: Iterate, limits: Limits) -> bool:
         """Whether an unfinished solve is near enough for the search to judge its step."""

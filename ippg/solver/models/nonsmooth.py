@@ -127,14 +127,16 @@ class Nonsmooth:
             return np.concatenate((jacobian, picks.toarray()))
         return sparse.csr_array(sparse.vstack([sparse.csr_array(jacobian), picks], "csr"))
 
-    def step_to(self, x: Array, z: Array, w: Array, gamma: StepSize, y: Array) -> Step | None:
-        """The step to w, the prox of z. `y` ends with the multipliers of the box's rows."""
+    def step_to(
+        self, x: Array, z: Array, w: Array, value: float | None, gamma: StepSize, y: Array
+    ) -> Step | None:
+        """The step to w, the prox of z, with g there if known. `y` ends with the box's rows."""
         m, normal, y_box = y.size - self.box_rows.size, (z - w) / gamma, None
         if self.g is None:
-            value: float | None = 0.0
+            value = 0.0
         elif self.has_kinks:
             value = self.g._value(w)
-        else:
+        elif value is None:
             w, value = self.operator._evaluate(z, gamma)
         if self.box_rows.size:
             y_box = np.zeros_like(x)

@@ -130,8 +130,9 @@ class Convergence:
         scale = np.maximum(scale, np.minimum(self.peak, 1 / sizes))
         steepest = max(self.plain_slope, largest(np.abs(planner.point.gradient)), largest(force))
         scale = np.minimum(scale, self.headroom * steepest)
-        # An entry in which nothing happens borrows from the others.
-        borrowed = (1e-3 * largest(scale * sizes) + 1e-300) / sizes
+        # An entry in which nothing happens borrows from the others, more so if g mixes them.
+        share = 1e-3 if planner.term.g is None or planner.term.g._separable else 0.1
+        borrowed = (share * largest(scale * sizes) + 1e-300) / sizes
         return scale + np.minimum(borrowed, steepest)
 
     def _digest_steps(self, pull: float) -> None:
