@@ -18,7 +18,7 @@ from ippg.solver.models.subproblem import Guess, Limits, Subproblem
 
 class GeneralSolver:
     def __init__(self, model: Model, term: Nonsmooth, last: Step) -> None:
-        self.sub = Subproblem(model, term)
+        self.sub = Subproblem(model, term, last.normal)
         self.newton = Semismooth(self.sub)
         y, zeros = last.y, np.zeros(model.x.size)
         if term.box_rows.size:

@@ -29,6 +29,7 @@ def improvements(sub: Subproblem, limits: Limits, kinks: Kinks) -> Iterator[tupl
     first, left, short = path.gap(), 1.0, 0
     gaps = list(_GAPS)
     for _ in range(_MOST_STEPS):
+        sub.model.check_time()
         length = path.advance()
         left *= 1 - length
         short = short + 1 if length < 0.05 else 0

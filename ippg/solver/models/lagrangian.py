@@ -73,6 +73,7 @@ class Envelope:
 
     def _direction(self, jacobian: Jacobian) -> tuple[Array, Array, float]:
         sub, centre = self.sub, self.centre
+        sub.model.check_time()
         active = np.logical_or(self.y, self.equal).nonzero()[0]
         normals, g = sub.active_rows(active), Linearized(jacobian, self.gamma, envelope=True)
         solve = factor(sub.model.curvature, g, normals, self.give[active], sub.scale)

@@ -7,6 +7,7 @@ where y are the rows' multipliers. Softness turns a row into a quadratic penalty
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -23,6 +24,8 @@ class Model(NamedTuple):
     sizes: Array
     slope: float  # the objective's typical change when a variable moves by its size
     row_play: float  # how much rows give under a multiplier, so that dependent ones can share it
+    radius: float  # the longest step wanted, in units of the sizes
+    check_time: Callable[[], None]  # raises once `max_time` is up
 
 
 @dataclass(slots=True)

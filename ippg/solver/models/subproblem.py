@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ippg.arrays import Array, Matrix
+from ippg.arrays import Array, Matrix, largest
 from ippg.solver.models.model import Model
 from ippg.solver.models.nonsmooth import Nonsmooth
 
@@ -29,7 +29,7 @@ class Limits(NamedTuple):
 
 
 class Subproblem:
-    def __init__(self, model: Model, term: Nonsmooth) -> None:
+    def __init__(self, model: Model, term: Nonsmooth, normal: Array) -> None:
         self.model, self.term = model, term
         self.rows: Matrix = term.with_box_rows(model.jacobian)
         squares = model.sizes * model.sizes
@@ -38,6 +38,10 @@ class Subproblem:
         self.energy = float(self.scale @ squares)
         steps = 1 / self.scale
         self.gamma = term.prox_step(steps)
+        if not term.convex:
+            # A prox that jumps should not jump far past the radius: no damping shortens a jump.
+            throw = largest(np.abs(self.gamma * normal) / model.sizes)
+            self.gamma *= max(model.radius / max(throw, model.radius), 1e-4)
         lengths = (self.rows * self.rows).dot(steps)
         #: How far each row moves under a unit multiplier.
         self.delta = np.where(lengths > 0, lengths, 1 / model.slope)

@@ -63,12 +63,13 @@ class Planner:
         #: The violation that soft rows give way to. Entering g's domain may itself cause one.
         self.misfit = rows.violation + (rows.any_soft and not self.inside)
         self._has_faces = rows.any_inequality or term.bounded or term.g is not None
-        self.soft = False
+        self.soft, self.radius = False, np.inf
         self.stiffening: Array | None = None  # per row
         self.convex = self.curvature
 
-    def first(self) -> Plan | None:
-        """The undamped plan."""
+    def first(self, radius: float) -> Plan | None:
+        """The undamped plan. It may well be longer than `radius`."""
+        self.radius = radius
         if not self.curvature.is_dense:
             self.convex = self.curvature.plus(self.least_damping * self.metric)
             return self.plan(0.0)
@@ -115,7 +116,11 @@ class Planner:
 
     def shorter(self, plan: Plan, length: float) -> Plan | None:
         """A plan of about the given length: more damped, and asking less of the rows."""
-        rows, reach = self.rows, plan.reach
+        rows, reach, self.radius = self.rows, plan.reach, length
+        if not self.term.convex and (local := self.plan(plan.damping, reach)) is not None:
+            if 0 < local.length <= 1.5 * length:
+                return local
+            plan = local if local.length else plan
         if plan.softness is None and rows.violation:
             needed = largest(np.abs(rows.excess) / (rows.scale + 1e-300))
             reach = min(reach, max(length / needed, reach * length / plan.length))
@@ -190,8 +195,8 @@ class Planner:
             gradient = gradient + (self.stiffening * (reach * rows.excess)) @ rows.jacobian
         # Differences blur dependent rows into nearly dependent ones, so give them more play.
         play = 1e-11 if rows.problem.differenced else 1e-18
-        slope = max(self.slope, damping)
-        model = Model(x, gradient, curvature, rows.jacobian, self.sizes, slope, play)
+        slope, check = max(self.slope, damping), rows.problem.budget.check
+        model = Model(x, gradient, curvature, rows.jacobian, self.sizes, slope, play, self.radius, check)
         solver: ModelSolver
         step, small = None, term.g is None and curvature.is_dense and rows.m + x.size <= 300
         if small:
