@@ -33,7 +33,7 @@ def start_and_sizes(problem: Problem, known: Array | None) -> tuple[Point, Array
     start = problem.point(x, f, c, kept, sizes)
     doubtful = (np.abs(x) < _ORDINARY) & (problem.lb < problem.ub)
     if not (doubtful.any() and start.is_finite()):
-        return start, _levelled(sizes)
+        return start, _settled(problem, sizes)
     nearest, farthest, share = _reaches(problem, start, sizes)
     # At zero, one steep function among gentle ones counts only if it is extremely steep.
     reach = np.where(x != 0, nearest, 3 * np.where(nearest < _FAINT, nearest, farthest))
@@ -52,7 +52,16 @@ def start_and_sizes(problem: Problem, known: Array | None) -> tuple[Point, Array
     ratio = better / sizes
     if problem.differenced and (ratio.max() > 1e3 or ratio.min() < 1e-3):
         start = problem.point(x, f, c, kept, better)
-    return start, _levelled(better)
+    return start, _settled(problem, better)
+
+
+def _settled(problem: Problem, sizes: Array) -> Array:
+    """A variable that stands for an entry of A x takes its size from those of x."""
+    own = _levelled(sizes[: problem.n - problem.n_auxiliary])
+    if (lifting := problem.lifting) is None:
+        return own
+    lifted = np.sqrt((lifting * lifting) @ (own * own))
+    return np.concatenate((own, np.where(lifted > 0, lifted, 1.0)))
 
 
 def _levelled(sizes: Array) -> Array:
@@ -82,6 +91,9 @@ def _reaches(problem: Problem, start: Point, sizes: Array) -> tuple[Array, Array
         i = np.concatenate((entries.row[used], np.full(own.size, problem.m)))
         j = np.concatenate((entries.col[used], own))
         slopes = np.abs(np.concatenate((entries.data[used], start.gradient[own])))
+    if problem.n_auxiliary:  # the rows that define A x hold in any units
+        own = (i < problem.m - problem.n_auxiliary) | (i == problem.m)
+        i, j, slopes = i[own], j[own], slopes[own]
     limit = np.minimum(np.abs(problem.row_lb), np.abs(problem.row_ub))
     magnitude = np.append(
         np.maximum(np.abs(start.c), np.where(limit < np.inf, limit, 0)), abs(start.f)
