@@ -196,7 +196,9 @@ class Planner:
         # Differences blur dependent rows into nearly dependent ones, so give them more play.
         play = 1e-11 if rows.problem.differenced else 1e-18
         slope, check = max(self.slope, damping), rows.problem.budget.check
-        model = Model(x, gradient, curvature, rows.jacobian, self.sizes, slope, play, self.radius, check)
+        model = Model(
+            x, gradient, curvature, rows.jacobian, self.sizes, slope, play, self.radius, check
+        )
         solver: ModelSolver
         step, small = None, term.g is None and curvature.is_dense and rows.m + x.size <= 300
         if small:

@@ -47,7 +47,9 @@ class Search:
         self.rise: Array | None = None
 
     def first_plan(self, planner: Planner) -> Plan | None:
-        plan = planner.first(self.radius) or planner.damped(1e-3 * max(planner.stiffest, planner.slope))
+        plan = planner.first(self.radius) or planner.damped(
+            1e-3 * max(planner.stiffest, planner.slope)
+        )
         if plan is not None and planner.inside and plan.length > 1.5 * self.radius:
             return planner.shorter(plan, self.radius)
         return plan
