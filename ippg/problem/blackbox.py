@@ -27,6 +27,7 @@ class BlackBox(Operator):
         self.evaluate, self.value, self.jacobian = evaluate, value, jacobian
         self.max_step = max_step
         self.prober: Prober | None = None
+        self.entrywise = False  # as far as the last Jacobian shows
 
     def __call__(self, x: Any) -> float:
         value = self._value(x)
@@ -47,13 +48,20 @@ class BlackBox(Operator):
     def _noise(self) -> float:
         return super()._noise if self.prober is None else self.prober.noise
 
+    @property
+    def _jumps(self) -> bool:
+        # Any prox may, but for one that couples its entries the guard costs many more calls.
+        return self.entrywise
+
     def _linearize(self, v: Array, step: Step) -> tuple[Array, Jacobian]:
         point = self.prox(v, step)
         if self.jacobian is not None:
-            return point, _structured(self.jacobian(v, float(step)), v.size)
-        if self.prober is None:
-            self.prober = Prober(v.size)
-        return point, self.prober.jacobian(lambda z: self.prox(z, step), v, point)
+            found = _structured(self.jacobian(v, float(step)), v.size)
+        else:
+            self.prober = self.prober or Prober(v.size)
+            found = self.prober.jacobian(lambda z: self.prox(z, step), v, point)
+        self.entrywise = isinstance(found, Diagonal)
+        return point, found
 
 
 def _structured(given: Any, n: int) -> Jacobian:

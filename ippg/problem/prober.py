@@ -9,6 +9,8 @@ import numpy as np
 from ippg.arrays import EPS, Array, largest, length_of
 from ippg.prox._jacobians import Diagonal, Implicit, Jacobian, LowRank, Product
 
+_MOST_DOUBTS = 5  # entries that are worth a probe of their own
+
 
 class Prober:
     def __init__(self, n: int) -> None:
@@ -39,7 +41,9 @@ class Prober:
         # Small entries get short probes, which stay clear of their kinks, if noise allows.
         probes = self.patterns * np.copysign(np.abs(v) + (1e-2 if blur == 1e-5 else 1) * extent, v)
         images = np.array([slope(probe) for probe in probes])
-        found = _as_diagonal(probes, images, blur) or _as_rank_one(probes, images, slope, blur)
+        found = _as_diagonal(probes, images, slope, blur) or _as_rank_one(
+            probes, images, slope, blur
+        )
         if found is not None:
             return found
         if self.checks_left:
@@ -67,11 +71,20 @@ def _snapped(values: Array, blur: float) -> Array:
     return np.where(np.abs(values - whole) < blur, whole, np.maximum(values, 0))
 
 
-def _as_diagonal(probes: Array, images: Array, blur: float) -> Jacobian | None:
+def _as_diagonal(probes: Array, images: Array, slope: Product, blur: float) -> Jacobian | None:
     first, second = images / probes
-    # Among very many entries, a few probes straddle a kink.
-    odd = np.count_nonzero(np.abs(first - second) > 1e-3 * np.abs(first) + blur)
-    return Diagonal(_snapped(first, blur)) if odd <= 1e-3 * np.count_nonzero(first) else None
+    odd = (np.abs(first - second) > 1e-3 * np.abs(first) + blur).nonzero()[0]
+
+    def moves_alone(entry: int) -> bool:
+        alone = np.arange(first.size) == entry
+        others = slope(probes[0] * alone)[~alone]
+        return largest(np.abs(others)) <= blur * abs(probes[0, entry])
+
+    # A probe may straddle a kink, and among very many entries some do.
+    few = odd.size <= 1e-3 * np.count_nonzero(first)
+    if few or (odd.size <= _MOST_DOUBTS and all(map(moves_alone, odd))):
+        return Diagonal(_snapped(first, blur))
+    return None
 
 
 def _as_rank_one(probes: Array, images: Array, slope: Product, blur: float) -> Jacobian | None:

@@ -118,6 +118,10 @@ class Nonsmooth:
     def prox_step(self, wanted: Array) -> StepSize:
         return self.operator._even_steps(np.minimum(wanted, self.max_step))
 
+    @property
+    def jumps(self) -> bool:
+        return not self.convex and self.operator._jumps
+
     def with_box_rows(self, jacobian: Matrix) -> Matrix:
         k, (m, n) = self.box_rows.size, jacobian.shape
         if not k:

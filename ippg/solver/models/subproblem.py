@@ -38,10 +38,11 @@ class Subproblem:
         self.energy = float(self.scale @ squares)
         steps = 1 / self.scale
         self.gamma = term.prox_step(steps)
-        if not term.convex:
-            # A prox that jumps should not jump far past the radius: no damping shortens a jump.
-            throw = largest(np.abs(self.gamma * normal) / model.sizes)
-            self.gamma *= max(model.radius / max(throw, model.radius), 1e-4)
+        #: Roughly how far the prox may jump, in units of the sizes. No damping shortens that.
+        self.jump = largest(np.abs(self.gamma * normal) / model.sizes) if term.jumps else 0.0
+        if self.jump > model.radius:
+            share = max(model.radius / self.jump, 1e-4)
+            self.gamma, self.jump = share * self.gamma, share * self.jump
         lengths = (self.rows * self.rows).dot(steps)
         #: How far each row moves under a unit multiplier.
         self.delta = np.where(lengths > 0, lengths, 1 / model.slope)

@@ -31,6 +31,7 @@ class Plan:
     lower: Array
     upper: Array
     softness: Array | None
+    jump: float  # see `Subproblem.jump`
     bend: float | None = None  # see `Planner.bend`
 
 
@@ -117,7 +118,7 @@ class Planner:
     def shorter(self, plan: Plan, length: float) -> Plan | None:
         """A plan of about the given length: more damped, and asking less of the rows."""
         rows, reach, self.radius = self.rows, plan.reach, length
-        if not self.term.convex and (local := self.plan(plan.damping, reach)) is not None:
+        if plan.jump > length and (local := self.plan(plan.damping, reach)) is not None:
             if 0 < local.length <= 1.5 * length:
                 return local
             plan = local if local.length else plan
@@ -200,17 +201,21 @@ class Planner:
             x, gradient, curvature, rows.jacobian, self.sizes, slope, play, self.radius, check
         )
         solver: ModelSolver
-        step, small = None, term.g is None and curvature.is_dense and rows.m + x.size <= 300
+        step, jump, small = (
+            None,
+            0.0,
+            term.g is None and curvature.is_dense and rows.m + x.size <= 300,
+        )
         if small:
             solver = ActiveSetSolver(model, (term.lb, term.ub) if term.bounded else None, self.last)
             step = solver.solve(lower, upper, softness, cap)
         if step is None and (not small or cap is None):
             solver = GeneralSolver(model, term, self.last)
-            step = solver.solve(lower, upper, softness, cap)
+            step, jump = solver.solve(lower, upper, softness, cap), solver.sub.jump
         if step is None:
             return None
         length = largest(np.abs(step.d) / self.sizes)
-        return Plan(step, length, damping, reach, solver, curvature, lower, upper, softness)
+        return Plan(step, length, damping, reach, solver, curvature, lower, upper, softness, jump)
 
     def _convexify(self, y: Array, held: Array | None = None) -> None:
         """Make the dense Hessian definite, around the face of these rows and held entries."""

@@ -8,7 +8,9 @@ from scipy import sparse
 from scipy.optimize import Bounds
 from scipy.special import expit
 
+from ippg.problem.prober import Prober
 from ippg.prox import L1, Cardinality, Composed, Nuclear
+from ippg.prox._jacobians import Diagonal
 from tests.solver.known import LIMIT, equality, row, soft, solve
 
 
@@ -60,3 +62,10 @@ def test_the_time_limit_ends_the_solve_of_a_model():
     keywords = classifier(64) | {"prox": prox, "bounds": Bounds(-0.01, 0.03)}
     assert solve(max_time=0.2, **keywords).status == LIMIT
     assert len(calls) <= 20
+
+
+def test_an_entry_beside_its_kink_does_not_hide_that_a_prox_is_separable():
+    v = np.array([3.0, -2.0, 0.5, 1 - 3e-8, 0.0])
+    jacobian = Prober(5).jacobian(lambda z: soft(z, 1.0), v, soft(v, 1.0))
+    assert isinstance(jacobian, Diagonal)
+    assert jacobian.diagonal[[0, 1, 2, 4]].tolist() == [1, 1, 0, 0]
