@@ -8,9 +8,6 @@ from ippg.arrays import Array
 from ippg.prox._base import Operator
 from ippg.prox._kinks import kinks_of
 
-# How far the probe moves x, relative to its size: far above rounding, too short to bend g.
-_PROBE = 1e-5
-
 
 def split_normal(
     term: Operator | None, lb: Array, ub: Array, x: Array, normal: Array
@@ -26,7 +23,8 @@ def split_normal(
         subgradient = kinks.nearest_subgradient(x, normal)
         y_bounds = np.clip(normal - subgradient, least, most)
         return normal - y_bounds, y_bounds
-    reach = _PROBE * (np.abs(x).max() or 1.0)
+    # The probe moves x far above the prox's noise, but too little to bend g.
+    reach = min(10 * term._noise**0.5, 1e-3) * (np.abs(x).max() or 1.0)
     step = min(reach / np.abs(normal).max(), getattr(term, "max_step", np.inf) / 2)
     y_bounds = np.zeros_like(x)
     # A short prox step gives the subgradient nearest to its argument. Projecting in turn on

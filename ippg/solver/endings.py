@@ -8,6 +8,10 @@ from ippg.problem.problem import Problem
 from ippg.solver.state import Ending, State, Status
 
 _MOST_NAMED = 8
+_DISJOINT = (
+    "The problem looks infeasible: no point was found that is both within `bounds` and in the "
+    "domain of `prox`. Check that they meet; if that domain is not convex, try another x0."
+)
 
 #: Causes of a stall, for `stalled`.
 KINK = (
@@ -43,6 +47,8 @@ def solved(state: State, remark: str = "") -> Ending:
 
 def infeasible(problem: Problem, state: State, rows: Iterable[int]) -> Ending:
     indices = [int(row) for row in rows]
+    if not indices:
+        return Ending(Status.INFEASIBLE, _DISJOINT, state)
     names = ", ".join(problem.row_name(row) for row in indices[:_MOST_NAMED])
     if len(indices) > _MOST_NAMED:
         names += f" and {len(indices) - _MOST_NAMED} more"

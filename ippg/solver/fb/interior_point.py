@@ -18,7 +18,7 @@ from ippg.solver.fb.forward_backward import Step, first_step, forward_backward, 
 from ippg.solver.fb.states import is_finite, state_after, state_at
 from ippg.solver.fb.subproblem import Subproblem, Trial, norm
 from ippg.solver.settings import Settings
-from ippg.solver.state import Ending, Run, State, Status
+from ippg.solver.state import Ending, Run, State
 
 _DEFAULT_TOL = 1e-5  # as in the paper's first experiment
 # After this many steps of one inner solve, and each doubling of it, look for an unbounded ray.
@@ -26,11 +26,6 @@ _FIRST_RAY = 256
 _DIVERGED = 1e20
 # Inner solves that may stall while the penalty is still being steered.
 _MOST_STALLS = 20
-
-_DISJOINT = (
-    "The problem looks infeasible: no point was found that is both within `bounds` and in the "
-    "domain of `prox`. Check that they meet; if that domain is not convex, try another x0."
-)
 
 
 class Halt(Enum):
@@ -59,7 +54,7 @@ def run(problem: Problem, settings: Settings) -> Run:
     if landing.g in (None, math.inf) and (sub.sides.row.size or sub.backward.folded is None):
         entry = sub.backward.into_domain(landing.x)
         if entry is None:
-            return Ending(Status.INFEASIBLE, _DISJOINT, state)
+            return endings.infeasible(problem, state, [])
         if norm(entry.x - landing.x) > 1e-12 * norm(landing.x):
             c = problem.rows(entry.x)
             sub = start.without_broken_walls(sub, c)

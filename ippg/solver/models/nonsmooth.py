@@ -16,6 +16,9 @@ from ippg.solver.models.model import Step
 
 # How much of its distance to a bound a variable keeps, once that bound proved singular.
 _SHY = 0.01
+#: Wild multipliers throw the prox's argument far out. Past this many sizes, the rounding that
+#: comes with that is no excuse for a miss.
+FARTHEST = 1e3
 
 
 class Nonsmooth:
@@ -147,9 +150,8 @@ class Nonsmooth:
             y_box[self.box_rows] = y[m:]
             inside = np.where(y_box > 0, self.ub, np.where(y_box < 0, self.lb, w))
             inside = np.minimum(np.maximum(inside, self.lb), self.ub)
-            allowed = 1e-7 * largest(np.abs(w - x)) + 100 * self.operator._noise * largest(
-                np.abs(z)
-            )
+            extent = min(largest(np.abs(z)), FARTHEST * largest(np.abs(w) + np.abs(x)))
+            allowed = 1e-7 * largest(np.abs(w - x)) + 100 * self.operator._noise * extent
             if not largest(np.abs(inside - w)) <= allowed:
                 return None
             w = inside

@@ -10,6 +10,7 @@ from ippg.arrays import EPS, Array, Matrix, Step
 from ippg.linalg.saddle import Solve
 from ippg.linalg.systems import Linearized, factor
 from ippg.prox._jacobians import Diagonal, Jacobian
+from ippg.solver.models.nonsmooth import FARTHEST
 from ippg.solver.models.subproblem import Guess, Limits, Subproblem
 
 _MOST_STEPS = 30
@@ -96,7 +97,10 @@ class Semismooth:
         # Bounds outside the prox are clipped to afterwards, which must move nothing much.
         step, loosest = d.dot(sub.scale * d), 1e-18 if sub.term.box_rows.size else 1e-6
         wanted = step * min(max(1e-2 * step / sub.energy, 1e-18), loosest)
-        rounding = (4 * EPS) ** 2 * y.dot(pushed) + self.operator._noise**2 * z.dot(sub.scale * z)
+        blurred = z.dot(sub.scale * z)
+        if not sub.term.has_kinks:
+            blurred = min(blurred, FARTHEST**2 * sub.energy)
+        rounding = (4 * EPS) ** 2 * y.dot(pushed) + self.operator._noise**2 * blurred
         return residual, wanted + rounding + 1e-300
 
     def _factor(self, now: Iterate, active: Array, limits: Limits, stale: bool) -> Factored | None:

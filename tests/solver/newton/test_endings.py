@@ -164,3 +164,9 @@ def test_entering_a_set_through_a_hole_is_not_called_infeasible(derivatives):
     keywords = distance_to([0.5, 0.3, 0.2, 0.1], derivatives)
     result = solve(x0=[2, 2, 2.1, 2], prox=Simplex(), constraints=outside, **keywords)
     known.assert_solved(result, [0.475, 0.275, 0.175, 0.075])
+
+
+def test_bounds_that_miss_a_set_are_named(derivatives):
+    keywords = distance_to([1, 2, 3], derivatives)
+    result = solve(x0=np.zeros(3), prox=Simplex(), bounds=[(2, 3)] * 3, **keywords)
+    assert result.status == known.INFEASIBLE and "within `bounds`" in result.message

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
 
-from ippg.prox import L1, Composed
+from ippg.prox import L1, Composed, PSDCone
 from tests.solver.known import STALLED, assert_solved, ball, distance_to, plant, soft, solve
 
 N, M = 18, 5
@@ -177,3 +177,14 @@ def test_total_variation_of_two_thousand_samples(form):
     assert result.g == pytest.approx(0.3 * np.abs(jumps).sum(), rel=1e-6)
     assert_allclose(result.subgradient, signal - best, atol=1e-4)
     assert_allclose(result.y, [0.5] * (form == "cap"), rtol=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_wild_multipliers_do_not_excuse_leaving_the_set(seed):
+    rng, cone = np.random.default_rng(seed), PSDCone(3)
+    x0, target = cone.prox(rng.normal(size=9), 1.0), 3 * rng.normal(size=9)
+    bounds = np.c_[np.minimum(x0, 0) - rng.random(9) / 2, np.maximum(x0, 0) + rng.random(9) / 2]
+    seen, keywords = [], {"x0": x0, "bounds": bounds, **distance_to(target)}
+    result = solve(prox=lambda v, step: cone.prox(v, step), callback=seen.append, **keywords)
+    assert max(np.abs(cone.prox(x, 1.0) - x).max() for x in seen) < 1e-6
+    assert_solved(result, solve(prox=cone, **keywords).x, tol=1e-5)
