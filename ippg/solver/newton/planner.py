@@ -71,9 +71,12 @@ class Planner:
     def first(self, radius: float) -> Plan | None:
         """The undamped plan. It may well be longer than `radius`."""
         self.radius = radius
-        if not self.curvature.is_dense:
+        if not self.curvature.is_dense or self._g_may_convexify():
             self.convex = self.curvature.plus(self.least_damping * self.metric)
-            return self.plan(0.0)
+            plan = self.plan(0.0)
+            if not self.curvature.is_dense or (plan is not None and self._is_minimum(plan)):
+                return plan
+            self.soft = False
         self._convexify(self.last.y)
         plan = self.plan(0.0)
         if plan is None or self.stiffening is None or not self._has_faces:
@@ -86,6 +89,15 @@ class Planner:
             return plan
         self._convexify(y * ~left_rows, held ^ left_bounds)
         return self.plan(0.0)
+
+    def _g_may_convexify(self) -> bool:
+        """Near a solution, a g that is curved or couples entries can make up for a concave f."""
+        return not self.term.has_kinks and 0 < largest(np.abs(self.last.d) / self.sizes) < 0.1
+
+    def _is_minimum(self, plan: Plan) -> bool:
+        """Whether the model, g included, curves upward along a step of sane length."""
+        of_g = (plan.step.normal - self.last.normal).dot(plan.step.d)
+        return plan.length < self.radius and self.bend(plan) + of_g > 0
 
     def plan(self, damping: float, reach: float = 1.0) -> Plan | None:
         """Meet the linearised rows if that takes a force under the cap, else soften them."""

@@ -9,7 +9,7 @@ from scipy.optimize import Bounds
 from scipy.special import expit
 
 from ippg.problem.prober import Prober
-from ippg.prox import L1, Cardinality, Composed, Nuclear
+from ippg.prox import L1, Ball, Cardinality, Composed, Nuclear
 from ippg.prox._jacobians import Diagonal
 from tests.solver.known import LIMIT, equality, row, soft, solve
 
@@ -69,3 +69,17 @@ def test_an_entry_beside_its_kink_does_not_hide_that_a_prox_is_separable():
     jacobian = Prober(5).jacobian(lambda z: soft(z, 1.0), v, soft(v, 1.0))
     assert isinstance(jacobian, Diagonal)
     assert jacobian.diagonal[[0, 1, 2, 4]].tolist() == [1, 1, 0, 0]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_convex_set_that_makes_up_for_a_concave_objective_keeps_newtons_speed(seed):
+    rng = np.random.default_rng(seed)
+    hessian, slope = np.diag(np.linspace(-1, 1, 8)), 0.05 * rng.normal(size=8)
+    result = solve(
+        lambda x: x @ hessian @ x / 2 + slope @ x,
+        np.zeros(8),
+        Ball(),
+        jac=lambda x: hessian @ x + slope,
+        hess=lambda x: hessian,
+    )
+    assert result.success and result.njev <= 25
