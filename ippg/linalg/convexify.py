@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import lapack
 
-from ippg.arrays import Array, largest
+from ippg.arrays import Array, largest, product
 
 # Weights tried on the active normals, relative to the Hessian's largest entry.
 _STIFFENINGS = (2.0, 100.0)
@@ -32,4 +32,4 @@ def convexify(matrix: Array, gram: Array, floor: float, ceiling: float) -> tuple
                 return stiffened, weight
     values, vectors, _ = lapack.dsyevd(stiffened)
     values = np.maximum(np.maximum(values, floor), np.minimum(-values, ceiling))
-    return (vectors * values).dot(vectors.T), weight
+    return product(vectors * values, vectors.T), weight

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ippg.arrays import Array, dense
+from ippg.arrays import Array, dense, product
 
 
 class Correction(NamedTuple):
@@ -27,13 +27,13 @@ class Curvature(NamedTuple):
     matrix_diagonal: Array | None = None  # an estimate, for an operator
 
     def times(self, d: Array) -> Array:
-        product = self.diagonal * d
+        image = self.diagonal * d
         if self.matrix is not None:
-            product += self.matrix.dot(d)
+            image += self.matrix.dot(d)
         if self.correction is not None:
             factor, _, inverse = self.correction
-            product -= inverse.dot(factor.dot(d)).dot(factor)
-        return product
+            image -= inverse.dot(factor.dot(d)).dot(factor)
+        return image
 
     def plus(self, diagonal: Array | float) -> Curvature:
         return Curvature(self.diagonal + diagonal, *self[1:])
@@ -45,7 +45,7 @@ class Curvature(NamedTuple):
         whole.ravel()[:: n + 1] += self.diagonal
         if self.correction is not None:
             factor, _, inverse = self.correction
-            whole -= factor.T @ inverse @ factor
+            whole -= product(factor.T, product(inverse, factor))
         return whole
 
     def stiffness(self) -> Array:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ippg.arrays import Array
+from ippg.arrays import Array, product
 
 # Below this cosine between a step and the model's miss, a rank-one update would be huge.
 _LEAST_COSINE = 1e-4
@@ -37,4 +37,5 @@ class PartitionedSR1:
             self.parts[others] += term + term.transpose(0, 2, 1)
 
     def total(self, weights: Array) -> Array:
-        return weights.dot(self.parts.reshape(weights.size, -1)).reshape(self.parts.shape[1:])
+        flat = self.parts.reshape(weights.size, -1)
+        return product(weights[None], flat).reshape(self.parts.shape[1:])

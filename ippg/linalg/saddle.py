@@ -16,7 +16,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from ippg.arrays import Array, Matrix, dense
+from ippg.arrays import Array, Matrix, dense, product
 from ippg.linalg.sparse_lu import SparseLU
 
 Solve: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
@@ -136,7 +136,8 @@ def _condensed(system: Saddle) -> Solve:
     lengths = (rows * rows) @ (1 / system.scale)
     # Stiffer rows would round the curvature away; Newton's iteration makes up the difference.
     delta = np.copysign(np.maximum(np.abs(system.delta), 1e-10 * lengths + 1e-300), system.delta)
-    matrix = dense(rows.T @ (rows * (1 / delta)[:, None]))
+    weighed = rows * (1 / delta)[:, None]
+    matrix = dense(rows.T @ weighed) if sparse.issparse(rows) else product(rows.T, weighed)
     if system.matrix is not None:
         matrix += dense(system.matrix)
     none, scale = np.zeros(0), system.scale + np.abs(matrix.diagonal())

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ippg.arrays import Array, Matrix, Step, dense
+from ippg.arrays import Array, Matrix, Step, dense, product
 from ippg.linalg import saddle
 from ippg.linalg.conjugate import conjugate_gradients
 from ippg.linalg.curvature import Curvature
@@ -161,7 +161,7 @@ def _with_dense_jacobian(curvature: Curvature, g: Linearized, rows: Matrix, delt
     identity = np.eye(n)
     jacobian = g.jacobian.apply(identity)
     lift = identity if g.envelope else jacobian
-    top = curvature.explicit() @ lift + (identity - jacobian) / g.gamma
+    top = product(curvature.explicit(), lift) + (identity - jacobian) / g.gamma
     solve_all = saddle.lu(np.block([[top, rows.T], [rows @ lift, -np.diag(delta)]]))
 
     def solve(a: Array, b: Array) -> tuple[Array, Array]:

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg import lapack
 from scipy.optimize import nnls
 
-from ippg.arrays import Array, dense, largest, length_of
+from ippg.arrays import Array, dense, largest, length_of, product
 from ippg.solver.models.model import Model, Step
 
 _ROUNDING = 1e-13
@@ -151,7 +151,7 @@ class ActiveSetSolver:
         inverse = lapack.dtrtri(root, 1)[0]
         # Each limit becomes a column: its normal, its slack, and its excess at the free minimum.
         normals = np.zeros((count, n + m + 1))
-        normals[:, :n] = self.normals.dot(inverse.T)
+        normals[:, :n] = product(self.normals, inverse.T)
         play = self.model.row_play + (0.0 if self.give is None else self.give[:m])
         normals.ravel()[n : m * (n + m + 1) : n + m + 2] = play**0.5
         free = normals[:, :n].dot(inverse.dot(self.descent))

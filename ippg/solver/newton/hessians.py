@@ -39,7 +39,8 @@ def choose_hessian(problem: Problem, sizes: Array, theta: float, memory: int | N
 def _finite(matrix: Any) -> Any:
     """At a bound, a power below 2 has a gradient but no Hessian. Leave such entries out."""
     if isinstance(matrix, np.ndarray):
-        return matrix if np.vdot(matrix, matrix) < np.inf else np.nan_to_num(matrix, True, 0, 0, 0)
+        finite = length_of(matrix.ravel()) < np.inf
+        return matrix if finite else np.nan_to_num(matrix, True, 0, 0, 0)
     if sparse.issparse(matrix) and not np.isfinite(matrix.data).all():
         matrix = matrix.copy()
         matrix.data = _finite(matrix.data)

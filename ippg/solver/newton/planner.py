@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ippg.arrays import Array, dense_rows, largest
+from ippg.arrays import Array, dense_rows, largest, product
 from ippg.linalg.convexify import convexify, is_definite
 from ippg.linalg.curvature import Curvature
 from ippg.problem.point import Point
@@ -242,7 +242,7 @@ class Planner:
             active = (active & rows.kept if self.soft else active).nonzero()[0]
             normals = dense_rows(rows.jacobian, active) * sizes
             squared = np.add.reduce(normals * normals, 1) + 1e-300
-            gram = (normals.T / squared).dot(normals)
+            gram = product(normals.T / squared, normals)
             gram.ravel()[:: n + 1] += self.term.held(self.last) if held is None else held
             squares = sizes * sizes[:, None]
             matrix, weight = convexify(matrix * squares, gram, self.least_damping, self.ceiling)
