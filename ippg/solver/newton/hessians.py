@@ -13,13 +13,15 @@ from ippg.linalg.limited_bfgs import LimitedBFGS
 from ippg.linalg.partitioned_sr1 import PartitionedSR1
 from ippg.problem.point import Point
 from ippg.problem.problem import Problem
+from ippg.solver.settings import Settings
 
 _MOST_SAVED = 2_000_000  # entries of learnt curvature that a model, or a result, may hold
 
 
-def choose_hessian(problem: Problem, sizes: Array, theta: float, memory: int | None) -> Hessian:
+def choose_hessian(problem: Problem, sizes: Array, theta: float, settings: Settings) -> Hessian:
     """`theta` is the first guess of the curvature, in units of the sizes."""
     n, count = problem.n, np.count_nonzero(~problem.exact_rows) + (not problem.exact_objective)
+    memory = settings.memory
     if not count:
         return Hessian(problem, sizes)
     # A prox leaves few entries free, which the limited-memory form can exploit sooner. But one
@@ -32,7 +34,9 @@ def choose_hessian(problem: Problem, sizes: Array, theta: float, memory: int | N
         return DenseHessian(problem, sizes, theta)
     # Each pair costs passes over n entries, products with g's Jacobian, and solves with the rows.
     coupled = problem.term is not None and not problem.term._separable
-    usual = 30 if n <= (500 if coupled else 10_000) and problem.m <= 1000 else 8
+    usual = 8
+    if n <= (500 if coupled else 10_000) and problem.m <= 1000:
+        usual = 30 if settings.warm_start is None else 80  # a sequence reuses what it learns
     return LimitedHessian(problem, sizes, theta, memory or usual)
 
 

@@ -53,7 +53,7 @@ class Iteration:
 
     def forget(self, sizes: Array, slope: float) -> None:
         """Start the learnt curvature and the search afresh."""
-        self.hessian = choose_hessian(self.problem, sizes, slope, self.settings.memory)
+        self.hessian = choose_hessian(self.problem, sizes, slope, self.settings)
         self.search = Search(self.probes)
 
     def _warm_up(self, warm: WarmStart) -> None:

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from ippg.prox import L1
+from tests.benchmarks.composite_problems import lasso
 from tests.solver.known import assert_solved, ball, equality, plant, soft, solve
 
 
@@ -68,3 +69,16 @@ def test_a_warm_start_from_an_unrelated_problem_does_no_harm(units):
     result = solve(prox=L1(), warm_start=earlier, **problem.keywords())
     assert_solved(result, problem.x, gradients=60)
     assert_allclose(result.y, problem.y, atol=1e-5)
+
+
+def test_a_path_too_large_for_a_dense_model():
+    problem = lasso(300, 0)
+    keywords = {"jac": problem.jac, "constraints": problem.constraints}
+    warm, counts = None, []
+    for weight in problem.term.args[0] * np.geomspace(25, 0.5, 20):
+        cold = solve(problem.fun, problem.x0, L1(weight), **keywords)
+        warm = solve(problem.fun, problem.x0, L1(weight), warm_start=warm, **keywords)
+        assert_solved(warm, cold.x, 1e-5)
+        counts.append([warm.njev, cold.njev])
+    warm_gradients, cold_gradients = np.sum(counts, axis=0)
+    assert warm_gradients <= 0.6 * cold_gradients
