@@ -14,6 +14,7 @@ class Budget:
     def __init__(self, maxfev: float | None = None, max_time: float | None = None) -> None:
         self.maxfev = inf if maxfev is None else maxfev
         self.max_time = inf if max_time is None else max_time
+        self.limited = min(self.maxfev, self.max_time) < inf
         self.started = perf_counter()
         self.enforced = False  # the outer loop decides when
 

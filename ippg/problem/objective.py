@@ -79,7 +79,8 @@ class Objective:
         return self.fun(x)
 
     def _count(self) -> None:
-        self.budget.check(self.nfev + 1)
+        if self.budget.limited:
+            self.budget.check(self.nfev + 1)
         self.nfev += 1
 
     def _first_call(self, x: Array) -> Any:

@@ -184,7 +184,7 @@ class Rows:
 
 
 def larger(first: Array | None, second: Array | None) -> Array | None:
-    if first is None or second is None:
+    if first is None or second is None or first is second:
         return second if first is None else first
     return np.maximum(first, second)
 

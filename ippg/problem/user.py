@@ -39,12 +39,12 @@ class UserFunction:
 
     def at_each(self, points: Array, before_each: Callable[[], None]) -> list[Any]:
         """Cheaper than separate calls, since the error state is switched once."""
-        function, args, read, values = self.function, self.args, self.read, []
+        function, args, read, dtype, values = self.function, self.args, self.read, points.dtype, []
         try:
             with np.errstate(**self.errors):
-                for x in points:
+                for x in points.copy():
                     before_each()
-                    values.append(read(function(x.copy(), *args), x.dtype))
+                    values.append(read(function(x, *args), dtype))
         except StopIteration as stop:
             raise CarriedStop(stop) from None
         return values

@@ -14,6 +14,7 @@ from ippg.arrays import Array, dense
 from ippg.problem.differences.differencer import Differencer
 from ippg.problem.differences.region import Region
 from ippg.problem.differences.rule import CENTRAL, Rule
+from ippg.problem.differences.stencil import Steps
 from ippg.problem.differences.sweep import Sampler, Sweep
 
 #: Entries that agree to this, relatively, are right.
@@ -88,8 +89,8 @@ class Comparison:
         return slopes, np.where(at_kink, np.inf, doubt)
 
     def _sweep(self, order: int, steps: Array, columns: Array) -> Sweep:
-        sweep = Sweep(self.sample, self.value, self.region, order, columns)
-        sweep.run(steps)
+        sweep = Sweep(self.sample, self.value, self.region, Steps(steps, order, columns))
+        sweep.run()
         return sweep
 
 

@@ -10,6 +10,7 @@ from ippg.arrays import EPS, Array, Matrix
 from ippg.problem.differences.colouring import Colouring
 from ippg.problem.differences.region import Region
 from ippg.problem.differences.rule import CENTRAL, COMPLEX, FORWARD, Rule
+from ippg.problem.differences.stencil import Steps
 from ippg.problem.differences.sweep import BATCH_ENTRIES, ColouredSweep, Sampler, Samples, Sweep
 
 SINGLE = float(np.finfo(np.float32).eps)
@@ -65,18 +66,21 @@ class Differencer:
         return self._real(value, region, sizes, CENTRAL)
 
     def _real(self, value: Array, region: Region, sizes: Array, scheme: str) -> Derivative:
-        steps = self.steps(region, sizes, scheme)
-        order, columns, n = 1 if scheme == FORWARD else 2, steps.nonzero()[0], len(steps)
+        key = self.rule, scheme, self.precision
+        if (steps := region.steps.get(key)) is None:
+            lengths, order = self.steps(region, sizes, scheme), 1 if scheme == FORWARD else 2
+            steps = region.steps[key] = Steps(lengths, order, lengths.nonzero()[0])
+        columns, n = steps.columns, len(sizes)
         if self.colouring is None:
-            sweep = Sweep(self.sample, value, region, order, columns)
+            sweep = Sweep(self.sample, value, region, steps)
         else:
-            sweep = ColouredSweep(self.sample, value, region, order, columns, self.colouring)
-        sweep.run(steps)
+            sweep = ColouredSweep(self.sample, value, region, steps, self.colouring)
+        sweep.run()
         matrix = sweep.matrix()
         return Derivative(
             matrix if self.colouring else _spread(matrix, columns, n),
             _spread(self.precision * sweep.gain, columns, n),
-            _spread(sweep.lag, columns, n) if order == 1 else None,
+            _spread(sweep.lag, columns, n) if scheme == FORWARD else None,
             sweep.samples,
         )
 

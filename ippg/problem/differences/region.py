@@ -8,6 +8,7 @@ import numpy as np
 
 from ippg.arrays import EPS, Array, Matrix
 from ippg.problem.differences.nearest import shortest
+from ippg.problem.differences.stencil import Steps
 from ippg.problem.matrices import largest, scale_columns, scale_rows, stack
 
 #: Limits further off than this many steps play no part in finding a way inward.
@@ -27,6 +28,8 @@ class Region:
         self.x, self.lb, self.ub = x, lb, ub
         #: How far each variable can rise and fall by itself.
         self.up, self.down = ub - x, x - lb
+        #: The steps chosen here so far, by rule, scheme and precision.
+        self.steps: dict[tuple, Steps] = {}
 
     def centre(self, steps: Array, together: bool = False) -> Array | None:
         """A point near x with room for its steps, or None if none is known.
@@ -53,7 +56,7 @@ class Interior(Region):
         verify: Verifier | None,
     ) -> None:
         self.x, self.lb, self.ub, self.verify = box.x, box.lb, box.ub, verify
-        self.jacobian = jacobian
+        self.jacobian, self.steps = jacobian, box.steps
         # Summed in another order, a row could come out this much nearer to its limit.
         rounding = abs(jacobian).dot(4 * EPS * np.abs(self.x))
         #: By how much each row may rise, then by how much each may fall.

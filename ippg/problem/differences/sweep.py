@@ -6,9 +6,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ippg.arrays import Array, Matrix
+from ippg.arrays import Array, Matrix, length_of
 from ippg.problem.differences.colouring import Colouring
 from ippg.problem.differences.region import Region
+from ippg.problem.differences.stencil import Stencil, Steps, Weights, weigh
 
 #: The values (k, m) of a function at probes (k, n).
 Sampler = Callable[[Array], Array]
@@ -33,26 +34,22 @@ class Sweep:
 
     slopes: Array
     pending: Array
-    #: The rounding error of a slope, per unit of rounding error in the function.
-    gain: Array
-    #: How far from x a forward slope is exact, roughly.
+    gain: Array  # these two as in `Weights`
     lag: Array
 
-    def __init__(
-        self, sample: Sampler, value: Array, region: Region, order: int, columns: Array
-    ) -> None:
-        self.sample, self.value, self.region, self.order = sample, value, region, order
-        self.columns = columns
+    def __init__(self, sample: Sampler, value: Array, region: Region, steps: Steps) -> None:
+        self.sample, self.value, self.region, self.steps = sample, value, region, steps
+        self.order, self.columns = steps.order, steps.columns
         self.samples: Samples = []
 
-    def run(self, steps: Array) -> None:
-        count, finite = len(self.columns), np.isfinite(self.value)
-        possible = count and np.count_nonzero(finite) == finite.size
-        if possible and self._all_forward(steps):
-            finite = np.isfinite(self.slopes)
-            if np.count_nonzero(finite) == finite.size:
+    def run(self) -> None:
+        count, steps = len(self.columns), self.steps.lengths
+        possible = count and length_of(self.value) < np.inf
+        if possible and self._all_at_once():
+            if length_of(self.slopes.ravel()) < np.inf:
                 return
-            self.pending = np.logical_not(finite.all(axis=1))
+            self.pending = np.logical_not(np.isfinite(self.slopes).all(axis=1))
+            self.gain, self.lag = self.gain.copy(), self.lag.copy()
         else:
             self.pending, self.slopes = np.ones(count, dtype=bool), self._blank()
             self.gain, self.lag = np.zeros((2, count))
@@ -67,31 +64,37 @@ class Sweep:
     def _blank(self) -> Array:
         return np.full((len(self.columns), len(self.value)), np.nan)
 
-    def _all_forward(self, steps: Array) -> bool:
+    def _all_at_once(self) -> bool:
         """The usual case, without the bookkeeping that would cost more than a cheap function."""
-        region, n = self.region, len(steps)
-        if self.order > 1 or len(self.columns) < n or n * n > BATCH_ENTRIES:
+        region, order, columns, n = self.region, self.order, self.columns, len(self.region.x)
+        stencil = self._stencil() if len(columns) == n and n * n <= BATCH_ENTRIES else None
+        if stencil is None:
             return False
-        rising = steps <= region.up
-        if np.count_nonzero(rising) == n:
-            targets = np.minimum(region.x + steps, region.ub)
-        elif np.count_nonzero(rising | (steps <= region.down)) == n:
-            targets = region.x + np.where(rising, steps, -steps)
-            targets = np.minimum(np.maximum(targets, region.lb), region.ub)
-        else:
-            return False
-        probes = np.empty((n, n))
-        probes[:] = region.x
-        probes.ravel()[:: n + 1] = targets
-        if region.verify is not None and np.count_nonzero(region.verify(probes, self.columns)) < n:
-            return False
-        values = self.sample(probes)
-        self.samples.append((self.columns, targets, values))
-        offsets = targets - region.x
-        lengths = np.abs(offsets)
-        self.slopes = ((values - self.value).T / offsets).T
-        self.gain, self.lag = 1.0 / lengths, 0.5 * lengths
+        if region.verify is not None:
+            moved = columns if order == 1 else np.concatenate((columns, columns))
+            if np.count_nonzero(region.verify(stencil.probes, moved)) < moved.size:
+                return False
+        values = self.sample(stencil.probes).reshape(order, n, -1)
+        self.samples = [(columns, stencil.targets[k], values[k]) for k in range(order)]
+        self.slopes = stencil.weights.slopes(values - self.value)
+        _, self.gain, self.lag = stencil.weights
         return True
+
+    def _stencil(self) -> Stencil | None:
+        region, steps, lengths = self.region, self.steps, self.steps.lengths
+        fits = lengths <= (region.up if self.order == 1 else np.minimum(region.up, region.down))
+        if np.count_nonzero(fits) == fits.size:
+            steps.unhindered = steps.unhindered or self._moved_by(
+                STENCILS[self.order][:1].T * lengths
+            )
+            return steps.unhindered
+        if self.order == 1 and np.count_nonzero(fits | (lengths <= region.down)) == fits.size:
+            return self._moved_by(np.where(fits, lengths, -lengths)[None])
+        return None
+
+    def _moved_by(self, offsets: Array) -> Stencil:
+        region = self.region
+        return Stencil(region.x, np.minimum(np.maximum(region.x + offsets, region.lb), region.ub))
 
     def _along_axes(self, all_steps: Array) -> bool:
         """Try each variable's stencils that fit, in turn. True if no variable is left."""
@@ -168,8 +171,7 @@ class Sweep:
         if base_values is None:
             self.samples += [(columns, *pair) for pair in zip(targets, values, strict=True)]
         rises = values - (self.value if base_values is None else base_values[:, None])
-        weights = self._weigh(which, offsets)
-        slopes = (weights[:, :, None] * rises).sum(axis=0)
+        slopes = self._weigh(which, offsets).slopes(rises)
         self.slopes[which] = slopes
         self.pending[which] = ~np.isfinite(slopes).all(axis=1)
 
@@ -179,15 +181,9 @@ class Sweep:
         targets = np.minimum(np.maximum(origins + offsets, region.lb[columns]), region.ub[columns])
         return targets, targets - origins
 
-    def _weigh(self, which: Array, offsets: Array) -> Array:
-        """The weights that turn rises into slopes; notes what errors come with them."""
-        if self.order == 1:
-            lengths = np.abs(offsets[0])
-            self.gain[which], self.lag[which] = 1 / lengths, lengths / 2
-            return 1 / offsets
-        a, b = offsets
-        weights = np.array([b / a, -a / b]) / (b - a)  # of the parabola through 0, a and b
-        self.gain[which] = (np.abs(weights).sum(axis=0) + np.abs(weights.sum(axis=0))) / 2
+    def _weigh(self, which: Array, offsets: Array) -> Weights:
+        weights = weigh(offsets)
+        _, self.gain[which], self.lag[which] = weights
         return weights
 
 
@@ -195,16 +191,10 @@ class ColouredSweep(Sweep):
     """Moves all variables of one colour at once. `slopes` follows the pattern's entries."""
 
     def __init__(
-        self,
-        sample: Sampler,
-        value: Array,
-        region: Region,
-        order: int,
-        columns: Array,
-        colouring: Colouring,
+        self, sample: Sampler, value: Array, region: Region, steps: Steps, colouring: Colouring
     ) -> None:
+        super().__init__(sample, value, region, steps)
         self.colouring = colouring
-        super().__init__(sample, value, region, order, columns)
 
     def matrix(self) -> Matrix:
         """The derivative, with all n columns."""
@@ -215,7 +205,7 @@ class ColouredSweep(Sweep):
         slopes[self.colouring.entries(self.columns)[0]] = np.nan
         return slopes
 
-    def _all_forward(self, steps: Array) -> bool:
+    def _all_at_once(self) -> bool:
         return False
 
     def _probe(
@@ -236,7 +226,7 @@ class ColouredSweep(Sweep):
         entries, owners = self.colouring.entries(columns)
         rows = self.colouring.pattern.indices[entries]
         rises = values[:, groups[owners], rows] - self.value[rows]
-        slopes = (self._weigh(which, offsets)[:, owners] * rises).sum(axis=0)
+        slopes = (self._weigh(which, offsets).of_rises[:, owners] * rises).sum(axis=0)
         self.slopes[entries] = slopes
         self.pending[which] = False
         self.pending[which[owners[~np.isfinite(slopes)]]] = True

@@ -110,6 +110,8 @@ class DenseHessian(Hessian):
         self.one = np.ones(0 if problem.exact_objective else 1)
 
     def _weights(self, y: Array) -> Array:
+        if not self.learnt_rows.size:
+            return self.one
         return np.concatenate((self.one, y.take(self.learnt_rows)))
 
     def _with_learnt(self, exact: Array | None, y: Array) -> Curvature:
