@@ -69,7 +69,9 @@ class Recovery:
         iteration, convergence = self.iteration, self.iteration.convergence
         convergence.add_evidence(iteration.search.rise)
         residuals = convergence.measure(planner, certificate)
-        if iteration.sharpen(planner, residuals, True):
+        # Central differences that vouch for an iterate could only be spoilt by other steps.
+        settled = self.good_enough is not None and self.good_enough[1].point.truncation is None
+        if not settled and iteration.sharpen(planner, residuals, True):
             return None
         if iteration.inside and residuals.violation <= max(convergence.primal_tol, PRIMAL_TOL):
             return self._when_feasible(planner, certificate, residuals)
