@@ -42,12 +42,18 @@ def start_and_sizes(problem: Problem, known: Array | None) -> tuple[Point, Array
     # Among many variables, some are faint by chance.
     by_chance = 10 * _FAINT / problem.n
     faint = (x == 0) & (share < by_chance) & (problem.ub - problem.lb > 1 / _FAINT)
-    if faint.any():
+
+    def share_at(size: float) -> Array:
         # Differences see nothing of such a variable until their step is long enough.
-        trial = np.where(faint, 1 / _FAINT, better)
+        trial = np.where(faint, size, better)
         seen = problem.point(x, f, c, kept, trial) if problem.differenced else start
-        share = _reaches(problem, seen, better)[2]
+        return _reaches(problem, seen, better)[2]
+
+    if faint.any():
+        share = share_at(1 / _FAINT)
         faint &= (share < by_chance) & (share > _FAINT**2)
+        if faint.any():  # a slope that grows with the step is only curvature
+            faint &= share_at(10 / _FAINT) < 3 * share
         better = np.where(faint, 1 / share, better)
     ratio = better / sizes
     if problem.differenced and (ratio.max() > 1e3 or ratio.min() < 1e-3):

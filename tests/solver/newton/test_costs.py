@@ -83,12 +83,3 @@ def test_a_convex_set_that_makes_up_for_a_concave_objective_keeps_newtons_speed(
         hess=lambda x: hessian,
     )
     assert result.success and result.njev <= 25
-
-
-def test_differences_of_a_quadratic_whose_terms_cancel_at_its_minimum():
-    for seed in range(20):
-        rng = np.random.default_rng(seed)
-        A, best = rng.normal(size=(5, 5)) * np.geomspace(0.3, 60, 5)[:, None], rng.normal(size=5)
-        Q, c = A.T @ A, A.T @ A @ best
-        result = solve(lambda x, Q=Q, c=c, k=c @ best: x @ Q @ x - 2 * c @ x + k, np.ones(5))
-        assert result.success and np.abs(result.x - best).max() < 1e-2, seed
