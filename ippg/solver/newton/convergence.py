@@ -48,18 +48,22 @@ class Convergence:
         # However stiff the problem, the residual should also look small in the user's units.
         self.headroom = 10.0 if settings.dual_tol is None else 1.0
         self.peak, self.response = np.zeros(n), np.zeros(n)
+        #: The response that rejected steps suggest. It may be wild, so any real progress voids it.
+        self.evidence = np.zeros(n)
         self.steps: deque[tuple[Point, Point, Array, Array]] = deque(maxlen=3)
         self.first_pull: float | None = None
         self.row_scale, self.plain_slope = np.zeros(0), 1.0
         self.jumped = False  # whether the gradient jumped over the last step, as at a kink
         self.nearly = False
 
-    def observe(self, old: Point, new: Point, y: Array, sizes: Array) -> None:
+    def observe(self, old: Point, new: Point, y: Array, sizes: Array, measurable: bool) -> None:
+        if measurable:
+            self.evidence.fill(0.0)
         self.steps.append((old, new, y, sizes))
 
     def add_evidence(self, response: Array | None) -> None:
         if response is not None:
-            self.response = np.maximum(self.response, response)
+            self.evidence = np.maximum(self.evidence, response)
 
     def worth_measuring(
         self, planner: Planner, certificate: Certificate, plan: Plan | None
@@ -83,7 +87,8 @@ class Convergence:
     def measure(self, planner: Planner, certificate: Certificate) -> Residuals:
         point, rows, term, sizes = planner.point, planner.rows, planner.term, planner.sizes
         self._digest_steps(max(planner.pull, 1e-2 * (self.first_pull or 0.0)))
-        y, residual, response = certificate.y, certificate.residual, self.response
+        y, residual = certificate.y, certificate.residual
+        response = np.maximum(self.response, self.evidence)
         if rows.problem.exact_objective:
             response = np.maximum(response, planner.bends / sizes)
         slopes, pushes = np.abs(point.gradient), rows.magnitudes.T.dot(np.abs(y))

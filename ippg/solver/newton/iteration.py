@@ -123,7 +123,7 @@ class Iteration:
         self.g, self.inside, self.prox_made = self.last.g, True, True
         self.g_curvature = self.term.curvature_along(self.last)
         self.hessian.learn(old, self.point, every, self.g_curvature)
-        self.convergence.observe(old, self.point, every, planner.sizes)
+        self.convergence.observe(old, self.point, every, planner.sizes, accepted.measurable)
         self.cap = 10 * self.rows.force(self.y)
         if self.far_start:
             # A variable that is as flat as its start was large is in large units after all.
@@ -135,7 +135,8 @@ class Iteration:
         gap = abs(step.y.dot(certificate.jacobian.dot(step.d))) / max(self.rows.m, 1)
 
         def memory() -> dict[str, Array]:
-            known = {"units": self.units, "sizes": hessian.sizes, "response": convergence.response}
+            response = np.maximum(convergence.response, convergence.evidence)
+            known = {"units": self.units, "sizes": hessian.sizes, "response": response}
             return hessian.save() | known
 
         return State(self.point, self.g, certificate.multipliers, float(gap), memory, certified)

@@ -21,3 +21,16 @@ def test_curvature_at_a_zero_start_is_not_taken_for_a_faint_slope(weight):
         return 1e6 * (x[0] - 1) ** 2 + weight * (x[1] - x[0] ** 2) ** 2 + (x[1] * (x[1] - 1)) ** 2
 
     assert_solved(solve(fun, [0, 0]), [1, 1], tol=1e-5)
+
+
+def test_one_wild_trial_step_does_not_loosen_the_stopping_test():
+    units, weights = np.array([1e-3, 1e-3, 1e3]), np.array([1e4, 1, 1e4])
+    for last in np.geomspace(0.03, 2, 12):
+        best = np.array([0, 0, last])
+
+        def fun(x, best=best):
+            return weights @ (np.cosh(np.clip(x / units - best, -50, 50)) - 1)
+
+        tie = {"type": "eq", "fun": lambda x, best=best: np.sum(x / units - best)}
+        result = solve(fun, np.zeros(3), constraints=tie)
+        assert result.success and np.abs(result.x / units - best).max() < 1e-2, last
