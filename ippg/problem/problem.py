@@ -87,6 +87,10 @@ class Problem:
     def rows(self, x: Array) -> Array:
         return self.constraints.values(x)
 
+    def holds_strictly(self, c: Array) -> Array:
+        """Which of the rows' values are strictly between their limits."""
+        return (c > self.row_lb) & (c < self.row_ub)
+
     def row_name(self, row: int) -> str:
         return self.constraints.name(row)
 

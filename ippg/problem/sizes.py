@@ -25,7 +25,7 @@ def first_sizes(problem: Problem) -> Array:
 def start_and_sizes(problem: Problem, known: Array | None) -> tuple[Point, Array]:
     """The start with its derivatives, and sizes that those derivatives bear out, unless `known`."""
     x, c = problem.x0, problem.c0
-    kept = problem.keep_feasible | ((c > problem.row_lb) & (c < problem.row_ub))
+    kept = problem.keep_feasible | problem.holds_strictly(c)
     f = problem.objective(x)
     if known is not None and np.shape(known) == x.shape and (known > 0).all():
         return problem.point(x, f, c, kept, known), known

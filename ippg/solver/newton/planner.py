@@ -213,11 +213,8 @@ class Planner:
             x, gradient, curvature, rows.jacobian, self.sizes, slope, play, self.radius, check
         )
         solver: ModelSolver
-        step, jump, small = (
-            None,
-            0.0,
-            term.g is None and curvature.is_dense and rows.m + x.size <= 300,
-        )
+        step, jump = None, 0.0
+        small = term.g is None and curvature.is_dense and rows.m + x.size <= 300
         if small:
             solver = ActiveSetSolver(model, (term.lb, term.ub) if term.bounded else None, self.last)
             step = solver.solve(lower, upper, softness, cap)

@@ -20,8 +20,7 @@ class Rows:
 
     def __init__(self, problem: Problem, start: Point, sizes: Array) -> None:
         self.problem = problem
-        inside = (start.c > problem.row_lb) & (start.c < problem.row_ub)
-        self.all_kept = problem.keep_feasible | inside
+        self.all_kept = problem.keep_feasible | problem.holds_strictly(start.c)
         self.box, self.boxed = (problem.lb, problem.ub), None
         self.general: Array | slice = slice(None)
         single = problem.linear & self.all_kept
@@ -58,8 +57,7 @@ class Rows:
         return True
 
     def keep_those_inside(self, point: Point) -> None:
-        problem = self.problem
-        self.all_kept = self.all_kept | ((point.c > problem.row_lb) & (point.c < problem.row_ub))
+        self.all_kept = self.all_kept | self.problem.holds_strictly(point.c)
         self._sort()
 
     def look_at(self, point: Point, sizes: Array) -> None:
