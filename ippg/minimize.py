@@ -21,7 +21,7 @@ from ippg.problem.budget import Budget
 from ippg.problem.checks.derivatives import check_derivatives
 from ippg.problem.problem import Problem
 from ippg.problem.user import CarriedStop
-from ippg.solver import fb, newton
+from ippg.solver import default, fb
 from ippg.solver.loop import Loop
 from ippg.solver.settings import Settings
 from ippg.solver.state import Ending, State, Status
@@ -225,7 +225,7 @@ def _prox_and_args(prox: Any, args: Any, option: Any) -> tuple[Any, tuple[Any, .
 def _solve(
     problem: Problem, settings: Settings, name: str, notify: Callback | None, has_bounds: bool
 ) -> OptimizeResult:
-    method = fb if name == FORWARD_BACKWARD else newton
+    method = fb if name == FORWARD_BACKWARD else default
     loop = Loop(problem, settings, method.MAXITER)
 
     def unfinished(state: State, message: str) -> OptimizeResult:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from contextlib import closing
 from typing import Any
 
+from ippg.arrays import Array
 from ippg.problem.budget import OutOfBudget
 from ippg.problem.problem import Problem
 from ippg.solver import endings, report
@@ -28,6 +29,7 @@ class Loop:
         self.nit = 0
         self.finished = False
         self.history: list[dict[str, Any]] | None = [] if settings.history else None
+        self.iterates: list[Array] | None = [] if settings.return_all else None
         self._state: State | None = None
 
     @property
@@ -71,6 +73,8 @@ class Loop:
                     return Ending(Status.LIMIT, limit, state)
 
     def _note(self, state: State) -> None:
+        if self.iterates is not None:
+            self.iterates.append(Iterate(self.problem, state).x.copy())
         table = self.settings.verbosity > 1
         if table or (self.history is not None and self.nit):
             record = report.record(self.problem, state, self.nit)

@@ -13,12 +13,14 @@ from ippg.solver.state import WarmStart
 class Settings:
     primal_tol: float | None = None
     dual_tol: float | None = None
+    gtol: float | None = None  # scipy's absolute test, which may end a solve sooner
     maxiter: float | None = None
     maxfev: float | None = None
     max_time: float | None = None
     f_target: float | None = None
     verbosity: int = 0  # silent, a summary, a live table
     history: bool = False
+    return_all: bool = False  # keep the start and each iterate in `Loop.iterates`
     warm_start: WarmStart | None = None
     max_step: float | None = None
     memory: int | None = None  # quasi-Newton pairs; giving it selects the limited-memory model

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ippg.arrays import Array, Matrix, largest
-from ippg.solver.models.model import Model
-from ippg.solver.models.nonsmooth import Nonsmooth
+from ippg.solver.sqp.models.model import Model
+from ippg.solver.sqp.models.nonsmooth import Nonsmooth
 
 
 class Guess(NamedTuple):

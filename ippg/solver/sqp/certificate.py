@@ -8,8 +8,8 @@ import numpy as np
 
 from ippg.arrays import Array, largest
 from ippg.problem.normals import split_normal
-from ippg.solver.models.model import Step
-from ippg.solver.newton.planner import Planner
+from ippg.solver.sqp.models.model import Step
+from ippg.solver.sqp.planner import Planner
 from ippg.solver.state import Multipliers
 
 

@@ -9,11 +9,11 @@ from __future__ import annotations
 import numpy as np
 
 from ippg.arrays import Array
-from ippg.solver.models import interior, lagrangian
-from ippg.solver.models.model import Model, Step
-from ippg.solver.models.nonsmooth import Nonsmooth
-from ippg.solver.models.semismooth import Iterate, Semismooth
-from ippg.solver.models.subproblem import Guess, Limits, Subproblem
+from ippg.solver.sqp.models import interior, lagrangian
+from ippg.solver.sqp.models.model import Model, Step
+from ippg.solver.sqp.models.nonsmooth import Nonsmooth
+from ippg.solver.sqp.models.semismooth import Iterate, Semismooth
+from ippg.solver.sqp.models.subproblem import Guess, Limits, Subproblem
 
 
 class GeneralSolver:

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ippg.arrays import Array, largest
-from ippg.solver.models.model import Step
-from ippg.solver.newton.planner import Plan, Planner
+from ippg.solver.sqp.models.model import Step
+from ippg.solver.sqp.planner import Plan, Planner
 
 _MOST_ROUNDS = 6
 _ROUNDING = 1e-14  # an error this small, relative to a row's scale, is no curvature

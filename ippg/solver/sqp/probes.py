@@ -6,7 +6,7 @@ import numpy as np
 
 from ippg.arrays import EPS, Array
 from ippg.problem.point import Point
-from ippg.solver.newton.planner import Planner
+from ippg.solver.sqp.planner import Planner
 
 _MOST_STRETCH = 1e3  # beyond this, truncation would spoil central differences
 

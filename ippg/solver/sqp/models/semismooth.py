@@ -10,8 +10,8 @@ from ippg.arrays import EPS, Array, Matrix, Step
 from ippg.linalg.saddle import Solve
 from ippg.linalg.systems import Linearized, factor
 from ippg.prox._jacobians import Diagonal, Jacobian
-from ippg.solver.models.nonsmooth import FARTHEST
-from ippg.solver.models.subproblem import Guess, Limits, Subproblem
+from ippg.solver.sqp.models.nonsmooth import FARTHEST
+from ippg.solver.sqp.models.subproblem import Guess, Limits, Subproblem
 
 _MOST_STEPS = 30
 # Newton's method stops this near its aim only on noise in the prox, where no other does better.

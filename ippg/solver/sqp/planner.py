@@ -11,11 +11,11 @@ from ippg.arrays import Array, dense_rows, largest, product
 from ippg.linalg.convexify import convexify, is_definite
 from ippg.linalg.curvature import Curvature
 from ippg.problem.point import Point
-from ippg.solver.models.active_set import ActiveSetSolver
-from ippg.solver.models.general import GeneralSolver
-from ippg.solver.models.model import Model, ModelSolver, Step
-from ippg.solver.models.nonsmooth import Nonsmooth
-from ippg.solver.newton.rows import Rows
+from ippg.solver.sqp.models.active_set import ActiveSetSolver
+from ippg.solver.sqp.models.general import GeneralSolver
+from ippg.solver.sqp.models.model import Model, ModelSolver, Step
+from ippg.solver.sqp.models.nonsmooth import Nonsmooth
+from ippg.solver.sqp.rows import Rows
 
 
 @dataclass(slots=True)

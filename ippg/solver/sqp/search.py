@@ -9,10 +9,10 @@ import numpy as np
 
 from ippg.arrays import EPS, Array
 from ippg.problem.point import Point
-from ippg.solver.models.model import Step
-from ippg.solver.newton.corrections import Trial, corrected
-from ippg.solver.newton.planner import Plan, Planner
-from ippg.solver.newton.probes import Probes
+from ippg.solver.sqp.corrections import Trial, corrected
+from ippg.solver.sqp.models.model import Step
+from ippg.solver.sqp.planner import Plan, Planner
+from ippg.solver.sqp.probes import Probes
 
 
 class Accepted(NamedTuple):

@@ -10,17 +10,17 @@ from ippg.arrays import Array, largest
 from ippg.problem.point import Point
 from ippg.problem.problem import Problem
 from ippg.solver import endings
-from ippg.solver.models.model import Step
-from ippg.solver.models.nonsmooth import Nonsmooth
-from ippg.solver.newton.certificate import Certificate
-from ippg.solver.newton.convergence import FAR, Convergence, Progress, Residuals
-from ippg.solver.newton.hessians import choose_hessian
-from ippg.solver.newton.planner import Planner
-from ippg.solver.newton.probes import Probes
-from ippg.solver.newton.recovery import Recovery, is_blocked
-from ippg.solver.newton.rows import Rows
-from ippg.solver.newton.search import Accepted, Search
 from ippg.solver.settings import Settings
+from ippg.solver.sqp.certificate import Certificate
+from ippg.solver.sqp.convergence import FAR, Convergence, Progress, Residuals
+from ippg.solver.sqp.hessians import choose_hessian
+from ippg.solver.sqp.models.model import Step
+from ippg.solver.sqp.models.nonsmooth import Nonsmooth
+from ippg.solver.sqp.planner import Planner
+from ippg.solver.sqp.probes import Probes
+from ippg.solver.sqp.recovery import Recovery, is_blocked
+from ippg.solver.sqp.rows import Rows
+from ippg.solver.sqp.search import Accepted, Search
 from ippg.solver.state import Run, State, WarmStart
 
 _ENDLESS = 1e15  # times its size, a variable has run away
@@ -111,6 +111,7 @@ class Iteration:
         rows.look_at(point, sizes)
         term.look_at(point.x, sizes)
         curvature = hessian.at(point, rows.spread(self.y), rows.all_kept, sizes)
+        self.curvature = curvature
         hints = self.last, self.cap, hessian.ceiling, self.inside, self.g_curvature
         return Planner(point, sizes, rows, term, curvature, *hints)
 
@@ -139,7 +140,11 @@ class Iteration:
             known = {"units": self.units, "sizes": hessian.sizes, "response": response}
             return hessian.save() | known
 
-        return State(self.point, self.g, certificate.multipliers, float(gap), memory, certified)
+        curvature = self.curvature
+        multipliers = certificate.multipliers
+        return State(
+            self.point, self.g, multipliers, float(gap), memory, certified, lambda: curvature
+        )
 
     def _differences_limit(self, residuals: Residuals) -> bool:
         return (

@@ -15,7 +15,7 @@ from scipy.linalg import lapack
 from scipy.optimize import nnls
 
 from ippg.arrays import Array, dense, largest, length_of, product
-from ippg.solver.models.model import Model, Step
+from ippg.solver.sqp.models.model import Model, Step
 
 _ROUNDING = 1e-13
 # A step that ends this near a bound, relative to its move, is taken to end on it.

@@ -14,10 +14,10 @@ import numpy as np
 
 from ippg.arrays import EPS, Array, largest
 from ippg.problem.point import Point
-from ippg.solver.newton.certificate import Certificate
-from ippg.solver.newton.planner import Plan, Planner
-from ippg.solver.newton.search import Accepted
 from ippg.solver.settings import Settings
+from ippg.solver.sqp.certificate import Certificate
+from ippg.solver.sqp.planner import Plan, Planner
+from ippg.solver.sqp.search import Accepted
 
 DUAL_TOL = 1e-7
 PRIMAL_TOL = 1e-9

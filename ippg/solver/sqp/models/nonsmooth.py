@@ -12,7 +12,7 @@ from ippg.arrays import Step as StepSize
 from ippg.prox import Box
 from ippg.prox._base import Operator
 from ippg.prox._kinks import Kinked, Kinks, kinks_of
-from ippg.solver.models.model import Step
+from ippg.solver.sqp.models.model import Step
 
 # How much of its distance to a bound a variable keeps, once that bound proved singular.
 _SHY = 0.01

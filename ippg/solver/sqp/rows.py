@@ -8,7 +8,7 @@ from scipy import sparse
 from ippg.arrays import EPS, Array, Matrix, length_of
 from ippg.problem.point import Point
 from ippg.problem.problem import Problem
-from ippg.solver.newton.boxed_rows import BoxedRows
+from ippg.solver.sqp.boxed_rows import BoxedRows
 
 
 class Rows:

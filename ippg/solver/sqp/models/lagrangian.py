@@ -9,7 +9,7 @@ import numpy as np
 from ippg.arrays import Array
 from ippg.linalg.systems import Linearized, factor
 from ippg.prox._jacobians import Diagonal, Jacobian
-from ippg.solver.models.subproblem import Guess, Limits, Subproblem
+from ippg.solver.sqp.models.subproblem import Guess, Limits, Subproblem
 
 _SMOOTHINGS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-8)
 

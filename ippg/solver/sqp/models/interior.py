@@ -17,7 +17,7 @@ from ippg.linalg.saddle import Solve
 from ippg.linalg.sparse_lu import SparseLU
 from ippg.linalg.systems import factor_smooth
 from ippg.prox._kinks import Kinks
-from ippg.solver.models.subproblem import Guess, Limits, Subproblem
+from ippg.solver.sqp.models.subproblem import Guess, Limits, Subproblem
 
 _MOST_STEPS = 60
 _GAPS = (1e-6, 1e-9, 1e-12, 1e-15)  # a guess is offered at each, relative to the first

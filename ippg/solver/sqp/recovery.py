@@ -9,14 +9,14 @@ import numpy as np
 from ippg.arrays import Array, largest
 from ippg.problem.point import Point
 from ippg.solver import endings
-from ippg.solver.newton.certificate import Certificate
-from ippg.solver.newton.convergence import PRIMAL_TOL, Residuals
-from ippg.solver.newton.planner import Plan, Planner
-from ippg.solver.newton.search import Search
+from ippg.solver.sqp.certificate import Certificate
+from ippg.solver.sqp.convergence import PRIMAL_TOL, Residuals
+from ippg.solver.sqp.planner import Plan, Planner
+from ippg.solver.sqp.search import Search
 from ippg.solver.state import Ending, State
 
 if TYPE_CHECKING:
-    from ippg.solver.newton.iteration import Iteration
+    from ippg.solver.sqp.iteration import Iteration
 
 _MOST_KICKS = 3
 

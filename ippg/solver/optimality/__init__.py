@@ -1,0 +1,1 @@
+"""The verdict at a point, and the diagnosis of a failure."""
