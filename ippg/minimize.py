@@ -13,9 +13,15 @@ from ippg.adapters.arguments import FORWARD_BACKWARD, NEWTON, read_bounds, read_
 from ippg.adapters.assemble import assemble
 from ippg.adapters.callback import Callback, read_callback
 from ippg.adapters.functions import Rules, read_objective
-from ippg.adapters.options import merge_options, read_settings, read_steps, warn_of_unknown
+from ippg.adapters.options import (
+    merge_options,
+    read_settings,
+    read_steps,
+    remark_on_rough_tolerances,
+    warn_of_unknown,
+)
 from ippg.adapters.prox import read_prox
-from ippg.adapters.result import build_result
+from ippg.adapters.result import add_fields_of_scipy_method, build_result
 from ippg.adapters.warm_start import read_warm_start, read_warm_x
 from ippg.problem.budget import Budget
 from ippg.problem.checks.derivatives import check_derivatives
@@ -97,6 +103,11 @@ def minimize_ip(
             An earlier result on a problem of the same shape. Its x replaces `x0`.
         disp, verbose, history : bool
             Print a summary; print a live table; keep a record of each step in ``res.history``.
+        gtol : float
+            Sets `dual_tol`, and also ends the solve once the constraints hold and `optimality` is
+            below ``gtol * min(1, optimality at the start)``.
+        return_all : bool
+            List the start and each iterate in ``res.allvecs``.
         check_derivatives : bool
             First compare all given derivatives and the prox with differences.
         finite_diff_scheme, finite_diff_rel_step, eps
@@ -184,11 +195,12 @@ def minimize_ip(
     errors = dict(np.geterr())
     try:
         with np.errstate(all="ignore"), closing(Workers(options.get("workers"))) as workers:
-            start = read_start(x0)
+            start = read_start(x0, options.get("initial_simplex"))
             n, earlier = len(start), options.get("warm_start")
             check = bool(options.get("check_derivatives"))
             box = read_bounds(bounds, n)
-            settings = read_settings(options, errors)
+            settings = read_settings(options, asked, errors)
+            remark = remark_on_rough_tolerances(options)
             notify = read_callback(callback, asked, errors)
             term = read_prox(prox, n, errors, check)
             rules = Rules(read_steps(options, n), jac)
@@ -200,9 +212,13 @@ def minimize_ip(
             warm = read_warm_start(earlier, problem, name, settings.get("mu0", Settings.mu0))
             if check:
                 check_derivatives(problem)
-            return _solve(
+            result = _solve(
                 problem, Settings(**settings, warm_start=warm), name, notify, bounds is not None
             )
+            add_fields_of_scipy_method(result, asked, smooth)
+            if result.status != Status.CALLBACK:  # programs compare that message with scipy's
+                result.message += remark
+            return result
     except CarriedStop as carried:
         stop = carried.args[0]
     raise stop

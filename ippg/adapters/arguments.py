@@ -43,7 +43,8 @@ def read_floats(name: str, given: Any) -> Array:
         ) from None
 
 
-def read_start(x0: Any) -> Array:
+def read_start(x0: Any, simplex: Any = None) -> Array:
+    """Nelder-Mead's `initial_simplex` overrides x0, so its first vertex does here."""
     if x0 is None:
         raise ValueError("`x0` is None. Give a starting point, one number per variable.")
     x = read_floats("x0", x0)
@@ -54,7 +55,15 @@ def read_start(x0: Any) -> Array:
         )
     if not x.size:
         raise ValueError("`x0` is empty. Give a starting point, one number per variable.")
-    return x.reshape(-1)
+    if simplex is None:
+        return x.reshape(-1)
+    vertices = read_floats("initial_simplex", simplex)
+    if vertices.shape != (x.size + 1, x.size):
+        raise ValueError(
+            f"`initial_simplex` has shape {vertices.shape}, but {(x.size + 1, x.size)} is needed. "
+            "Give one row per vertex and one column per variable."
+        )
+    return vertices[0]
 
 
 def read_bounds(bounds: Any, n: int) -> tuple[Array, Array]:
@@ -65,7 +74,7 @@ def read_bounds(bounds: Any, n: int) -> tuple[Array, Array]:
     else:
         lb, ub = _read_pairs(bounds).T
     for end in (lb, ub):
-        if end.size not in (1, n) or np.squeeze(end).ndim > 1:
+        if end.shape != (n,) and (end.size not in (1, n) or np.squeeze(end).ndim > 1):
             raise ValueError(
                 f"`bounds` has limits for {end.size} variables, but `x0` has {n}. "
                 "Give one (lower bound, upper bound) pair per variable."
@@ -73,10 +82,11 @@ def read_bounds(bounds: Any, n: int) -> tuple[Array, Array]:
     # NaN, which is what None became, fails both comparisons.
     lb = np.where(lb > -NO_LIMIT, lb, -np.inf).ravel()
     ub = np.where(ub < NO_LIMIT, ub, np.inf).ravel()
-    lb, ub = (end if end.size == n else np.full(n, end[0]) for end in (lb, ub))
-    empty = (lb > ub) | (lb == np.inf) | (ub == -np.inf)
-    if empty.any():
-        j = int(empty.argmax())
+    if lb.size != n or ub.size != n:
+        lb, ub = np.full(n, lb), np.full(n, ub)
+    has_room = ub - lb >= 0  # not between two equal infinities, whose difference is NaN
+    if np.count_nonzero(has_room) < n:
+        j = int(has_room.argmin())
         raise ValueError(
             f"`bounds` leaves no room for variable {j}: its lower bound is {lb[j]:g} and its "
             f"upper bound is {ub[j]:g}. Write each pair as (lower, upper)."

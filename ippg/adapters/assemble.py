@@ -31,7 +31,7 @@ def assemble(
     listed = list_constraints(constraints)
     for start in starts:
         x0 = np.minimum(np.maximum(start, lb), ub)
-        finite = np.isfinite(x0).all()
+        finite = np.count_nonzero(np.isfinite(x0)) == len(x0)
         # A start that is not finite will fail, but the constraints still have to tell their sizes.
         at = x0 if finite else np.clip(np.where(np.isfinite(x0), x0, 0.0), lb, ub)
         blocks = read_constraints(listed, at, rules, errors)
@@ -54,7 +54,7 @@ def assemble(
 
 
 def _broken_row(rows: Rows) -> int | None:
-    if not rows.keep_feasible.any():
+    if not np.count_nonzero(rows.keep_feasible):
         return None
     broken = rows.keep_feasible & ((rows.start < rows.lb) | (rows.start > rows.ub))
     return int(broken.argmax()) if broken.any() else None

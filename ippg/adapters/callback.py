@@ -31,9 +31,10 @@ def read_callback(callback: Any, method: str, errors: dict[str, Any]) -> Callbac
                     callback(x.copy())  # as in scipy, what this form returns means nothing
                     return False
                 if form == "intermediate_result":
+                    # A lambda that logs may return a count, which is no request to stop.
                     answer = callback(intermediate_result=state)
-                else:
-                    answer = callback(x.copy(), state)
+                    return answer is True or answer is np.True_
+                answer = callback(x.copy(), state)
         except StopIteration:
             return True
         return isinstance(answer, int | np.bool_) and bool(answer)

@@ -26,7 +26,7 @@ KINDS = (Mapping, LinearConstraint, NonlinearConstraint, Bounds)
 
 def list_constraints(constraints: Any) -> list[Any]:
     """Read the container, which may be a generator, once."""
-    if constraints is None:
+    if constraints is None or (isinstance(constraints, Mapping) and not constraints):
         return []
     if isinstance(constraints, KINDS) or not np.iterable(constraints):
         return [constraints]
@@ -89,6 +89,8 @@ class _Reader:
         jac = self._jacobian(f"{name}.jac", given.jac, (), m)
         pattern = None
         if isinstance(jac, Rule):
+            if jac.scheme == self.rules.default.scheme:
+                jac = self.rules.default  # which holds the option `eps`
             step = read_step(f"{name}.finite_diff_rel_step", given.finite_diff_rel_step, self.n)
             jac = jac if step is None else Rule(jac.scheme, relative=step)
             pattern = self._pattern(name, given.finite_diff_jac_sparsity, m)

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.optimize import HessianUpdateStrategy
 
 from ippg.adapters.options import Steps
+from ippg.arrays import Array
 from ippg.problem import returns
 from ippg.problem.budget import Budget
 from ippg.problem.differences.rule import FORWARD, SCHEMES, Rule
@@ -34,6 +35,20 @@ class Rules:
         if scheme not in self._named:
             self._named[scheme] = Rule(scheme, relative=self.steps.relative)
         return self._named[scheme]
+
+
+class HessianFunction(UserFunction):
+    """The objective's `hess`. It remembers its last answer, which the result may want to show."""
+
+    _last: tuple[bytes, Any] = (b"", None)
+
+    def __call__(self, x: Array, *more: Any) -> Any:
+        self._last = x.tobytes(), super().__call__(x)
+        return self._last[1]
+
+    def known_at(self, x: Array) -> Any:
+        """The Hessian at x if the last call was there, or else None."""
+        return self._last[1] if self._last[0] == x.tobytes() else None
 
 
 def is_scheme(given: Any) -> bool:
@@ -68,6 +83,8 @@ def read_objective(
             hessp, errors, args, partial(returns.as_vector, "hessp", n, "variable")
         )
     hessian = read_hessian("hess", hess, args, n, rules, errors)
+    if isinstance(hessian, UserFunction):
+        hessian = HessianFunction(hess, errors, args, hessian.read)
     return Objective(
         UserFunction(fun, errors, args, read), gradient, hessian, product, budget, workers
     )

@@ -24,6 +24,7 @@ class Range(NamedTuple):
 
 
 TOLERANCE = Range("0 or more", lambda value: value >= 0)
+ANY_NUMBER = Range("a number", lambda value: value <= inf)
 POSITIVE = Range("positive and finite", lambda value: 0 < value < inf)
 FRACTION = Range("between 0 and 1, exclusive", lambda value: 0 < value < 1)
 
@@ -34,7 +35,7 @@ NUMBERS: dict[str, tuple[Range, tuple[str, ...]]] = {
     "maxiter": (TOLERANCE, ()),
     "maxfev": (TOLERANCE, ("maxfun",)),
     "max_time": (TOLERANCE, ()),
-    "f_target": (Range("a number", lambda value: value <= inf), ()),
+    "f_target": (ANY_NUMBER, ()),
     "max_step": (Range("positive", lambda value: value > 0), ()),
     "memory": (Range("1 or more", lambda value: 1 <= value < inf), ("maxcor",)),
     "mu0": (POSITIVE, ("initial_barrier_parameter",)),
@@ -54,15 +55,28 @@ SETTING_OF = {
     if name not in INTERNAL_NAMES
 }
 #: These stop scipy's methods when progress is slow. Only the KKT conditions end ours.
-PROGRESS_TOLERANCES = ("ftol", "xtol", "fatol", "xatol")
+PROGRESS_TOLERANCES = ("ftol", "xtol", "fatol", "xatol", "xrtol", "final_tr_radius")
+#: No default of scipy's is looser, so a caller who goes above it wants a rough answer.
+ROUGH_TOLERANCE = 1e-4
+#: scipy hands `tol` to these methods as `gtol`.
+TOL_IS_GTOL = frozenset(
+    ["bfgs", "cg", "l-bfgs-b", "tnc", "trust-constr"]
+    + ["dogleg", "trust-ncg", "trust-exact", "trust-krylov"]
+)
 #: These tune the inner workings of one of scipy's methods.
 IGNORED = (
-    *("maxls", "rhobeg", "initial_tr_radius", "final_tr_radius", "initial_constr_penalty"),
-    *("factorization_method", "sparse_jacobian"),
+    *("adaptive", "direc"),  # Nelder-Mead and Powell
+    *("c1", "c2", "norm", "hess_inv0", "maxls"),  # the methods with a line search
+    *("scale", "offset", "rescale", "mesg_num", "maxCGit", "eta", "stepmx"),  # TNC
+    *("accuracy", "minfev"),  # TNC
+    *("rhobeg", "initial_tr_radius"),  # COBYLA and COBYQA
+    *("initial_constr_penalty", "factorization_method", "sparse_jacobian"),  # trust-constr
+    *("initial_trust_radius", "max_trust_radius", "inexact", "subproblem_maxiter"),  # trust-*
 )
 OTHERS = (
     *("tol", "regret", "barrier", "disp", "iprint", "verbose", "history", "warm_start"),
     *("check_derivatives", "workers", "eps", "finite_diff_rel_step", "finite_diff_scheme"),
+    *("return_all", "initial_simplex"),
 )
 KNOWN = frozenset((*SETTING_OF, *PROGRESS_TOLERANCES, *IGNORED, *OTHERS))
 
@@ -92,19 +106,20 @@ def warn_of_unknown(options: dict[str, Any]) -> None:
         warnings.warn(message, OptimizeWarning, stacklevel=3)
 
 
-def read_settings(options: dict[str, Any], errors: dict[str, Any]) -> dict[str, Any]:
-    """The keywords of `Settings`, all but the warm start."""
+def read_settings(options: dict[str, Any], method: str, errors: dict[str, Any]) -> dict[str, Any]:
+    """The keywords of `Settings`, all but the warm start. `method` may be a name of scipy's."""
     settings: dict[str, Any] = {}
     if not options:
         return settings
+    options = _without_negative_defaults(options, method)
     if "tol" in options:
         settings["primal_tol"] = settings["dual_tol"] = _number("tol", options["tol"], TOLERANCE)
     for name, setting in SETTING_OF.items():
         if name in options:
             settings[setting] = _number(name, options[name], NUMBERS[setting][0])
-    for name in PROGRESS_TOLERANCES:
-        if name in options:
-            _number(name, options[name], NUMBERS["f_target"][0])  # TNC's default is -1
+    has_gtol = "gtol" in options or ("tol" in options and method in TOL_IS_GTOL)
+    if has_gtol and "dual_tol" not in options:
+        settings["gtol"] = settings["dual_tol"]
     for name in ("maxiter", "maxfev", "memory"):
         if settings.get(name, inf) < inf:
             settings[name] = int(settings[name])
@@ -114,7 +129,20 @@ def read_settings(options: dict[str, Any], errors: dict[str, Any]) -> dict[str, 
         settings["barrier"] = _barrier(options["barrier"], errors)
     settings["verbosity"] = _verbosity(options)
     settings["history"] = bool(options.get("history"))
+    settings["return_all"] = bool(options.get("return_all"))
     return settings
+
+
+def remark_on_rough_tolerances(options: dict[str, Any]) -> str:
+    """What to add to the result's message for a caller who hoped to stop early, if anything."""
+    rough = [
+        f"`{name}`"
+        for name in PROGRESS_TOLERANCES
+        if name in options and _number(name, options[name], ANY_NUMBER) > ROUGH_TOLERANCE
+    ]
+    if not rough:
+        return ""
+    return f" {' and '.join(rough)} had no effect: for a rougher answer sooner, loosen `tol`."
 
 
 def read_steps(options: dict[str, Any], n: int) -> Steps:
@@ -138,11 +166,19 @@ def read_step(name: str, given: Any, n: int) -> Array | None:
     return step
 
 
+def _without_negative_defaults(options: dict[str, Any], method: str) -> dict[str, Any]:
+    """To TNC a negative tolerance means "use your default"."""
+    for name in ("gtol", "tol") if method == "tnc" else ("gtol",):
+        if name in options and _number(name, options[name], ANY_NUMBER) < 0:
+            options = {key: value for key, value in options.items() if key != name}
+    return options
+
+
 def _number(name: str, given: Any, allowed: Range) -> float:
     try:
         if isinstance(given, str):
             raise TypeError
-        value = np.asarray(given, dtype=float).item()
+        value = float(given) if type(given) in (int, float) else np.asarray(given, float).item()
     except (TypeError, ValueError):
         raise ValueError(f"`{name}` must be a number, but got {reprlib.repr(given)}.") from None
     if not allowed.holds(value):
@@ -171,10 +207,12 @@ def _barrier(given: Any, errors: dict[str, Any]) -> Any:
 
 
 def _verbosity(options: dict[str, Any]) -> int:
+    if "verbose" not in options and "disp" not in options:
+        return 0
     verbose, disp = options.get("verbose", 0), options.get("disp", 0)
     # `verbose=True` asks for the table; numbers count levels, as in trust-constr.
     level = 2 if verbose is True or verbose is np.True_ else _number("verbose", verbose, TOLERANCE)
-    if shown := _number("disp", disp, NUMBERS["f_target"][0]):
-        iprint = _number("iprint", options.get("iprint", shown), NUMBERS["f_target"][0])
+    if shown := _number("disp", disp, ANY_NUMBER):
+        iprint = _number("iprint", options.get("iprint", shown), ANY_NUMBER)
         level = max(level, iprint)
     return int(min(level, 2))

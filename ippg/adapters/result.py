@@ -6,9 +6,12 @@ from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult
+from scipy.sparse.linalg import LinearOperator
 
 from ippg.adapters import warm_start
-from ippg.arrays import Array
+from ippg.adapters.functions import HessianFunction
+from ippg.arrays import Array, length_of
+from ippg.problem.objective import Objective
 from ippg.problem.rows import Rows
 from ippg.solver.iterate import Iterate
 from ippg.solver.loop import Loop
@@ -18,6 +21,8 @@ _SHOWN = (
     *("message", "success", "status", "method", "fun", "f", "g", "x", "y", "optimality"),
     *("constr_violation", "nit", "nfev", "njev", "nhev"),
 )
+#: scipy's methods whose result holds the Hessian at x, if `hess` is a function.
+_RETURN_HESS = ("dogleg", "trust-ncg", "trust-exact", "trust-krylov")
 
 
 class Result(OptimizeResult):
@@ -52,6 +57,7 @@ def build_result(loop: Loop, ending: Ending, method: str, has_bounds: bool) -> R
         y_bounds = np.where(fixed, np.nan, y_bounds)
         if problem.smooth.differencer is not None:
             gradient = np.where(fixed, np.nan, gradient)
+    optimality, violation = iterate.optimality, iterate.violation
     result = Result(
         message=ending.message,
         success=ending.status == Status.SOLVED,
@@ -65,8 +71,8 @@ def build_result(loop: Loop, ending: Ending, method: str, has_bounds: bool) -> R
         jac=gradient.copy(),
         subgradient=iterate.subgradient.copy(),
         y_bounds=y_bounds.copy(),
-        optimality=iterate.optimality,
-        constr_violation=iterate.violation,
+        optimality=optimality,
+        constr_violation=violation,
         nit=loop.nit,
         nfev=problem.nfev,
         njev=problem.njev,
@@ -82,14 +88,41 @@ def build_result(loop: Loop, ending: Ending, method: str, has_bounds: bool) -> R
         constr_njev=[block.njev for block in rows.blocks] + [0] * has_bounds,
         constr_nhev=[block.nhev for block in rows.blocks] + [0] * has_bounds,
         niter=loop.nit,
+        tr_radius=0.0 if loop.previous_x is None else _distance(iterate.x, loop.previous_x),
+        constr_penalty=length_of(y),  # the least weight that makes trust-constr's penalty exact
+        barrier_tolerance=optimality,
+        cg_niter=0,
+        cg_stop_cond=0,  # "not evaluated"
         multipliers=_slsqp_multipliers(rows, y),
-        maxcv=iterate.violation,
+        maxcv=violation,
     )
     if loop.finished:
         result[warm_start.FIELD] = warm_start.pack(problem, method, state, iterate.auxiliary_y)
         if loop.history is not None:
             result["history"] = loop.history
+        if loop.iterates is not None:
+            result["allvecs"] = loop.iterates or [iterate.x.copy()]
     return result
+
+
+def add_fields_of_scipy_method(result: OptimizeResult, method: str, smooth: Objective) -> None:
+    """Fields that cost n**2 numbers, so only a call that names their method gets them."""
+    n = len(result["x"])
+    if method == "nelder-mead":  # a simplex that has shrunk to x
+        result.final_simplex = np.tile(result.x, (n + 1, 1)), np.full(n + 1, result.fun)
+    elif method == "powell":  # the directions that it starts with
+        result.direc = np.eye(n)
+    elif method in _RETURN_HESS and isinstance(smooth.hess, HessianFunction):
+        hessian = smooth.hess.known_at(result.x)
+        if hessian is None and np.isfinite(result.f):
+            hessian, result.nhev = smooth.hess(result.x), result.nhev + 1
+        if not isinstance(hessian, LinearOperator):  # which would not pickle
+            result.hess = hessian
+
+
+def _distance(x: Array, earlier: Array) -> float:
+    """`earlier` may end in auxiliary variables."""
+    return length_of(x - earlier[: len(x)])
 
 
 def _by_constraint(rows: Rows, values: Array, of_bounds: Array | None) -> list[Array]:
@@ -102,6 +135,8 @@ def _slsqp_multipliers(rows: Rows, y: Array) -> Array:
 
     The inequalities of a constraint that also has equalities come last of all.
     """
+    if not y.size:
+        return np.zeros(0)
     equal = rows.lb == rows.ub
     plain = [-y[equal]]
     mixed: list[Array] = []

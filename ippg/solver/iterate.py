@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ippg.arrays import Array
+from ippg.arrays import Array, largest
 from ippg.problem.problem import Problem
 from ippg.solver.state import Multipliers, State
 
@@ -26,6 +26,8 @@ class Iterate:
     @property
     def violation(self) -> float:
         """Of the rows alone, since x is always within its bounds."""
+        if not self._m:
+            return 0.0
         rows = self._problem.constraints
         return float(np.maximum(rows.lb - self.c, self.c - rows.ub).max(initial=0.0))
 
@@ -51,11 +53,11 @@ class Iterate:
         y, subgradient, y_bounds = self._multipliers
         point = self._state.point
         total = point.gradient + subgradient + y_bounds
-        return (total + point.jacobian.T @ y if y.any() else total)[: self._n]
+        return (total + point.jacobian.T @ y if np.count_nonzero(y) else total)[: self._n]
 
     @property
     def optimality(self) -> float:
-        return float(np.abs(self.lagrangian_gradient).max())
+        return largest(np.abs(self.lagrangian_gradient))
 
     @cached_property
     def _multipliers(self) -> Multipliers:

@@ -30,6 +30,7 @@ class Loop:
         self.finished = False
         self.history: list[dict[str, Any]] | None = [] if settings.history else None
         self.iterates: list[Array] | None = [] if settings.return_all else None
+        self.previous_x: Array | None = None  # where the last step began
         self._state: State | None = None
 
     @property
@@ -64,6 +65,7 @@ class Loop:
                     if self.nit >= self.maxiter:  # only a certified state is let past the limit
                         return endings.solved(self._state)
                     self.nit += 1
+                    self.previous_x = self._state.point.x
                 self._state = state
                 self._note(state)
                 if self.nit and observe is not None and observe(state):

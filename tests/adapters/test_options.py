@@ -20,7 +20,7 @@ from tests.adapters.cases import ON_BALL, START, Recorded, ball, distance, slope
     [
         (1e-3, {}, {"primal_tol": 1e-3, "dual_tol": 1e-3}),
         (1e-3, {"tol": 0}, {"primal_tol": 0, "dual_tol": 0}),
-        (1e-3, {"gtol": 1e-5}, {"primal_tol": 1e-3, "dual_tol": 1e-5}),
+        (1e-3, {"gtol": 1e-5}, {"primal_tol": 1e-3, "dual_tol": 1e-5, "gtol": 1e-5}),
         (None, {"dual_tol": 1e-4, "gtol": 1e-5}, {"dual_tol": 1e-4}),
         (None, {"catol": 1e-2, "ftol": 1e-20, "xtol": 0}, {"primal_tol": 1e-2}),
         (None, {"barrier_tol": 1e-9}, {"primal_tol": 1e-9}),
@@ -35,8 +35,8 @@ from tests.adapters.cases import ON_BALL, START, Recorded, ball, distance, slope
     ],
 )
 def test_names_map_to_settings(tol, options, expected):
-    settings = read_settings(merge_options(options, {}, tol), {})
-    assert settings == {"verbosity": 0, "history": False, **expected}
+    settings = read_settings(merge_options(options, {}, tol), "ip-newton", {})
+    assert settings == {"verbosity": 0, "history": False, "return_all": False, **expected}
 
 
 def test_unknown_options_give_one_warning_at_the_call():
