@@ -4,17 +4,18 @@ import sys
 
 import pytest
 
-from tests.benchmarks import composite, growth, total_variation, warm_start
+from tests.benchmarks import composite, growth, paper_step, total_variation, warm_start
 
 
 @pytest.mark.parametrize(
     ("benchmark_module", "arguments"),
     [
         (growth, "l1 --variables 500"),
+        (paper_step, "--starts 1"),
         (total_variation, "--samples 100 --solvers ippg"),
         (warm_start, "--variables 60 --weights 3"),
     ],
-    ids=["growth", "total_variation", "warm_start"],
+    ids=["growth", "paper_step", "total_variation", "warm_start"],
 )
 def test_benchmark_passes_its_own_checks(benchmark_module, arguments):
     assert benchmark_module.main(arguments.split()) == 0

@@ -8,7 +8,8 @@ The paper is "An interior proximal gradient method for nonconvex optimization". 
     barriers.py          the function b
 
 The other files add what the paper leaves out: two-sided rows (sides), equalities and
-infeasible starts (penalty), bounds (backward), warm starts (start), and failures (diagnosis).
+infeasible starts (penalty), bounds (backward), starts outside the domain of g (entry), warm
+starts (start), and failures (diagnosis).
 """
 
 from ippg.solver.fb.interior_point import run

@@ -14,7 +14,7 @@ Barrier: TypeAlias = Callable[[Array], tuple[Array, Array]]
 
 def inverse(t: Array) -> tuple[Array, Array]:
     """The paper's choice, b(t) = -1/t."""
-    value = -1 / t
+    value = -1.0 / t
     return value, value * value
 
 

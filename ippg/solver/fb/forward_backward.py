@@ -61,7 +61,7 @@ def _backtrack(
         # (a) Strict feasibility.
         if landed and distance < math.inf and (trial := sub.trial(landed.x)):
             # (b) Sufficient decrease.
-            fall = _fall(z, landing.g, trial, landed.g, gamma)
+            fall = _fall(sub, z, landing.g, trial, landed.g, gamma)
             shortfall = (1 - alpha) / (2 * gamma) * distance * distance - fall
             if shortfall <= 0 or shortfall <= rounding_of_q(sub, z, landing.g):
                 # (c) The gradient changes no faster than the step size presumes.
@@ -75,17 +75,19 @@ def _backtrack(
     return None
 
 
-def _fall(z: Iterate, g: float | None, trial: Trial, g_bar: float | None, gamma: float) -> float:
+def _fall(
+    sub: Subproblem, z: Iterate, g: float | None, trial: Trial, g_bar: float | None, gamma: float
+) -> float:
     """How far q_mu falls from z to the trial; infinitely far from outside the domain of g.
 
-    Without values of g, the optimality of the prox bounds the fall from below, and condition
-    (b) on that bound is the quadratic upper bound on f_mu. With them the bound adds nothing in
-    exact arithmetic, but it still holds where those values are rough.
+    Where the values of g are unknown or rough, the optimality of the prox bounds the fall from
+    below, and condition (b) on that bound is the quadratic upper bound on f_mu.
     """
-    move = trial.x - z.point.x
-    change_of_g = -float(z.gradient.dot(move)) - float(move.dot(move)) / (2 * gamma)
-    if g is not None and g_bar is not None:
-        change_of_g = min(change_of_g, g_bar - g)
+    change_of_g = math.inf if g is None or g_bar is None else g_bar - g
+    if g is None or g_bar is None or sub.rough_g:
+        move = trial.x - z.point.x
+        bound = -float(z.gradient.dot(move)) - float(move.dot(move)) / (2 * gamma)
+        change_of_g = min(bound, change_of_g)
     return z.f_mu - trial.f_mu - change_of_g
 
 

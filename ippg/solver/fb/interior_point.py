@@ -14,6 +14,7 @@ from ippg.problem.sizes import first_sizes
 from ippg.solver import endings
 from ippg.solver.fb import diagnosis, recovery, start
 from ippg.solver.fb.backward import Landing
+from ippg.solver.fb.entry import broken_promises, phase_one
 from ippg.solver.fb.forward_backward import Step, first_step, forward_backward, longest_step
 from ippg.solver.fb.states import is_finite, state_after, state_at
 from ippg.solver.fb.subproblem import Subproblem, Trial, norm
@@ -24,6 +25,8 @@ _DEFAULT_TOL = 1e-5  # as in the paper's first experiment
 # After this many steps of one inner solve, and each doubling of it, look for an unbounded ray.
 _FIRST_RAY = 256
 _DIVERGED = 1e20
+# A projection that moves x by less than this, relatively, shows that it was in the domain.
+_SAME_POINT = 1e-12
 # Inner solves that may stall while the penalty is still being steered.
 _MOST_STALLS = 20
 
@@ -34,6 +37,7 @@ class Halt(Enum):
     SOLVED = auto()
     STATIONARY = auto()
     SHARPENED = auto()  # it has to go on with more accurate differences
+    ROUGH_G = auto()  # it has to go on without relying on the values of g
     STUCK = auto()
     ESCAPED = auto()  # the objective outweighs the penalty, and x leaves the rows behind
     ENDLESS = auto()  # the objective falls without limit, and the violation does not grow
@@ -55,7 +59,10 @@ def run(problem: Problem, settings: Settings) -> Run:
         entry = sub.backward.into_domain(landing.x)
         if entry is None:
             return endings.infeasible(problem, state, [])
-        if norm(entry.x - landing.x) > 1e-12 * norm(landing.x):
+        if norm(entry.x - landing.x) > _SAME_POINT * norm(landing.x):
+            broken, entry = broken_promises(sub, entry.x), phase_one(sub, entry)
+            if entry is None:
+                return endings.infeasible(problem, state, broken)
             c = problem.rows(entry.x)
             sub = start.without_broken_walls(sub, c)
             entered = state_at(sub, entry, c)
@@ -83,8 +90,6 @@ class InteriorPoint:
             )
             if self.epsilon is None and distance is not None:
                 self.epsilon = max(self.dual_tol, settings.kappa_eps * distance)
-        if not sub.sides.row.size:
-            self.epsilon = self.dual_tol  # plain proximal gradient: one inner solve does it all
         self.z = self.sub.weigh(state.point)
         self.residual = math.inf
         self.recovery = recovery.Recovery(self.primal_tol, settings.theta_mu)
@@ -128,7 +133,10 @@ class InteriorPoint:
                 if diagnosis.falls_for_ever(sub, step, origin):
                     return Halt.ENDLESS
                 origin, next_ray = step.z.point.x, 2 * next_ray
-        return Halt.SHARPENED if self._sharpen() else Halt.STUCK
+        if self._sharpen():
+            return Halt.SHARPENED
+        relied_on_g = sub.problem.term is not None and self.landing.g is not None
+        return Halt.ROUGH_G if relied_on_g and not sub.rough_g else Halt.STUCK
 
     def _exit_test(self, step: Step) -> Halt | None:
         """Step 3, at an epsilon-stationary point; None if its residual cannot be trusted yet."""
@@ -155,6 +163,9 @@ class InteriorPoint:
         if halt is Halt.SHARPENED:
             point = z.point
             self.z = sub.differentiate(Trial(point.x, point.f, point.c, z.t, z.y, z.f_mu))
+            return None
+        if halt is Halt.ROUGH_G:
+            self.sub = replace(sub, rough_g=True)
             return None
         feasible = self._violation() <= self.primal_tol
         if halt is Halt.ENDLESS and feasible:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -31,6 +32,10 @@ class Sides:
         return cls(problem.m, row, sign, limit, equal[row])
 
     def values(self, c: Array) -> Array:
+        if self._all_upper:
+            return c - self.limit
+        if self._all_lower:
+            return self.limit - c
         return self.sign * (c[self.row] - self.limit)
 
     def violations(self, t: Array) -> Array:
@@ -42,8 +47,21 @@ class Sides:
 
     def to_rows(self, y: Array) -> Array:
         """One signed multiplier per row, from one per side."""
+        if self._all_upper:
+            return y
+        if self._all_lower:
+            return -y
         return np.bincount(self.row, self.sign * y, self.m).astype(float, copy=False)
 
     def from_rows(self, y: Array) -> Array:
         signed = self.sign * y[self.row]
         return np.where(self.equality, signed, np.maximum(signed, 0.0))
+
+    # In these two usual cases the sides are the constraints, and a step needs no indexing.
+    @cached_property
+    def _all_upper(self) -> bool:
+        return self.row.size == self.m and bool((self.sign > 0).all())
+
+    @cached_property
+    def _all_lower(self) -> bool:
+        return self.row.size == self.m and bool((self.sign < 0).all())

@@ -58,12 +58,6 @@ def first_subproblem(problem: Problem, settings: Settings, sizes: Array) -> Subp
 def without_broken_walls(sub: Subproblem, c: Array) -> Subproblem:
     """A side that the move into the domain of g breaks counts as violated from the start."""
     broken = sub.sides.values(c) >= sub.wall
-    promised = sub.sides.row[broken & sub.problem.keep_feasible[sub.sides.row]]
-    if promised.size:
-        raise ValueError(
-            f"{sub.problem.row_name(promised[0])} has `keep_feasible`, but is violated once `x0` "
-            "is moved into the domain of `prox`. Choose an `x0` in that domain which meets it."
-        )
     return replace(sub, wall=np.where(broken, np.inf, sub.wall))
 
 

@@ -23,7 +23,8 @@ def state_after(sub: Subproblem, step: Step, certified: bool) -> State:
 
 
 def _multipliers(sub: Subproblem, step: Step) -> Multipliers:
-    return Multipliers(sub.sides.to_rows(step.z.y), *sub.backward.split(step.landing, step.normal))
+    y = sub.sides.to_rows(step.z.y).copy()  # a callback may write to it
+    return Multipliers(y, *sub.backward.split(step.landing, step.normal))
 
 
 def state_at(sub: Subproblem, landing: Landing, c: Array) -> State:

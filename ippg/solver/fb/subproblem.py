@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from ippg.arrays import Array
+from ippg.arrays import Array, Matrix, largest
 from ippg.problem.point import Point
 from ippg.problem.problem import Problem
 from ippg.solver.fb.backward import Backward
@@ -17,7 +17,7 @@ from ippg.solver.fb.barriers import Barrier
 from ippg.solver.fb.penalty import Penalty
 from ippg.solver.fb.sides import Sides
 
-# Nearer to its boundary than this, relatively, a barrier allows only steps that rounding swallows.
+# From nearer to its boundary than this, relatively, a barrier crawls or is stopped by rounding.
 _LEAST_SLACK = 1e-12
 
 
@@ -47,6 +47,22 @@ class Iterate(NamedTuple):
     gradient: Array  # of f_mu
 
 
+class Transposer:
+    """Remembers the last sparse transpose, which costs more to build than to multiply with.
+
+    Linear constraints hand over the same Jacobian at every step.
+    """
+
+    def __init__(self) -> None:
+        self._matrix: Matrix = None
+        self._transpose: Matrix = None
+
+    def __call__(self, matrix: Matrix) -> Matrix:
+        if matrix is not self._matrix:
+            self._matrix, self._transpose = matrix, matrix.T
+        return self._transpose
+
+
 @dataclass(frozen=True)
 class Subproblem:
     problem: Problem
@@ -61,12 +77,15 @@ class Subproblem:
     #: penalty too for a side that has to be kept but starts on its boundary; else infinite.
     wall: Array
     relaxed: Array  # per side: it trapped the solve, and never returns under the barrier
+    #: An inner solve has stalled, perhaps because the prox or its values are inexact.
+    rough_g: bool = False
+    transposed: Transposer = field(default_factory=Transposer)
 
     def trial(self, x: Array) -> Trial | None:
         """None outside the domain of f_mu. The rows come first, so f is never called outside."""
         c = self.problem.rows(x)
         t = self.sides.values(c)
-        if not (t < self.wall).all():
+        if t.size and not largest(t - self.wall if self.penalised else t) < 0:
             return None
         f = self.problem.objective(x)
         barrier, y = self._barrier_terms(t)
@@ -87,7 +106,10 @@ class Subproblem:
         """The gradient of the Lagrangian, for multipliers per side."""
         if not y.size:
             return point.gradient
-        return point.gradient + point.jacobian.T @ self.sides.to_rows(y)
+        jacobian, multipliers = point.jacobian, self.sides.to_rows(y)
+        if isinstance(jacobian, np.ndarray):
+            return point.gradient + multipliers.dot(jacobian)
+        return point.gradient + self.transposed(jacobian) @ multipliers
 
     def promoted(self, point: Point) -> Subproblem:
         """With every inequality that holds at the point under the barrier from now on."""
@@ -108,13 +130,18 @@ class Subproblem:
         """False in the paper's setting, where every side is under the barrier."""
         return not self.strict.all()
 
+    @cached_property
+    def _ones(self) -> Array:
+        """A product with these is several times quicker than `sum`."""
+        return np.ones(self.strict.size)
+
     def _barrier_terms(self, t: Array) -> tuple[float, Array]:
         """What the sides add to f, and its slope in each t."""
         if not t.size:
             return 0.0, t
         if not self.penalised:
             b, slope = self.barrier(t)
-            return self.mu * float(b.sum()), self.mu * slope
+            return self.mu * float(b.dot(self._ones)), self.mu * slope
         terms, y = self.penalty(t)
         if self.strict.any():
             b, slope = self.barrier(t[self.strict])

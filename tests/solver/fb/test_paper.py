@@ -43,8 +43,12 @@ def test_iterates_are_strictly_feasible_and_lower_the_barrier_objective(start):
         assert q(after.x, mu) <= q(before.x, mu) * (1 + 1e-14)
 
 
-def transcription(x, mu0, theta_mu, theta_eps, kappa_eps, alpha, beta, regret, tol):
-    """Algorithms 1 and 2 as printed, for |x - (3, 2)|^2 / 2 + |x|_1 in the unit disc."""
+def transcription(x, followed, mu0, theta_mu, theta_eps, kappa_eps, alpha, beta, regret, tol):
+    """Algorithms 1 and 2 as printed, for |x - (3, 2)|^2 / 2 + |x|_1 in the unit disc.
+
+    After each step it goes on from the next point of `followed`, with its own step size, mu and
+    epsilon. Left to itself it would drift: steps near the barrier amplify rounding a billionfold.
+    """
 
     def q(x):
         return np.sum((x - [3, 2]) ** 2) / 2 + abs(x).sum() + mu / (1 - x @ x)
@@ -69,6 +73,7 @@ def transcription(x, mu0, theta_mu, theta_eps, kappa_eps, alpha, beta, regret, t
                 continue
             residual, x = norm((x - new) / gamma - grad(x) + grad(new)), new
             yield x
+            x = next(followed)
             eps = eps or max(tol, kappa_eps * residual)
             if residual <= eps:
                 break
@@ -101,11 +106,54 @@ DEFAULTS = {
 )
 def test_the_iterates_are_those_of_a_literal_transcription(options):
     x0, steps = np.array([0.1, -0.4]), Steps()
-    expected = list(transcription(x0, **{**DEFAULTS, **options}, tol=0.02))
     assert nearest(
         [3, 2], x0, L1(), constraints=circle(), tol=0.02, callback=steps, **options
     ).success
-    np.testing.assert_allclose([step.x for step in steps], expected, atol=1e-7)
+    iterates = [step.x for step in steps]
+    expected = list(transcription(x0, iter(iterates), **{**DEFAULTS, **options}, tol=0.02))
+    np.testing.assert_allclose(iterates, expected, rtol=0, atol=1e-12)
+
+
+def test_kappa_eps_sets_the_first_tolerance_without_constraints_too():
+    def inner_solves(kappa_eps):
+        """Each begins with a probe at x + 1, for its first step size."""
+        called, steps = [], Steps()
+
+        def gradient(x):
+            called.append(x)
+            return [1, 10] * x
+
+        result = solve(
+            lambda x: x @ ([1, 10] * x) / 2, [3, 2], jac=gradient, kappa_eps=kappa_eps,
+            callback=steps,
+        )  # fmt: skip
+        assert result.success
+        probes = {tuple(step.x + 1) for step in steps}
+        return 1 + sum(tuple(x) in probes for x in called)
+
+    assert inner_solves(1e-12) == 1
+    assert inner_solves(0.01) + 2 == inner_solves(0.16)
+
+
+def test_known_values_of_g_decide_the_descent_test():
+    # The prox is that of |x|, but the values say that g is far larger between 1 and 2.
+    def prox(v, step):
+        x = soft(v, step)
+        return x, abs(x[0]) + 100 * (1 < x[0] < 2)
+
+    steps = Steps()
+    nearest([2.5], [0.5], prox, callback=steps, maxiter=20, max_step=0.1)
+    assert len(steps) == 20 and all(step.x[0] <= 1 for step in steps)
+
+
+def test_rough_values_of_g_do_not_stall_a_solve():
+    def prox(v, step):
+        x = soft(v, step)
+        return x, float(np.float32(abs(x).sum()))
+
+    result = nearest([3, 0.5, 40], [0, 0, 0], prox, tol=1e-8)
+    assert result.success
+    assert result.x == pytest.approx([2, 0, 39], abs=1e-8)
 
 
 def inverse_square(t):

@@ -6,8 +6,9 @@ from scipy import sparse
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from ippg import minimize_ip
-from ippg.prox import L1, Composed, Sphere
+from ippg.prox import L1, Cardinality, Composed, Simplex, Sphere
 from ippg.solver.fb.penalty import Penalty
+from ippg.solver.state import Status
 from tests.solver.fb.checks import Steps, circle, nearest, solve
 
 
@@ -120,10 +121,42 @@ def test_a_row_that_the_domain_of_g_breaks_counts_as_violated(prox):
     assert steps[0].x @ steps[0].x == pytest.approx(1)
 
 
-def test_a_kept_row_that_the_domain_of_g_breaks_is_an_error():
-    row = LinearConstraint([1, 0], -np.inf, 0.6, keep_feasible=True)
-    with pytest.raises(ValueError, match="keep_feasible"):
-        nearest([3, 1], [0.3, 0.1], Sphere(), constraints=row)
+@pytest.mark.parametrize("unit", [1e-3, 1, 1e3])
+@pytest.mark.parametrize("x0", [[0.3, 0.1], [0.3, 0]], ids=["general", "symmetric"])
+def test_keep_feasible_holds_where_entering_the_domain_of_g_would_break_it(x0, unit):
+    cap = NonlinearConstraint(lambda x: unit * x[0] ** 3, -np.inf, unit * 0.216, keep_feasible=True)
+    result = nearest([3, 1], x0, Sphere(), lambda x: x[0] <= 0.6, constraints=cap, maxiter=50)
+    assert result.nit == 50 or result.success
+    assert result.x @ result.x == pytest.approx(1) and result.x[0] < 0.6
+
+
+@pytest.mark.parametrize(
+    ("prox", "x0", "normal", "limits", "solution"),
+    [
+        (Sphere(), [0.3, 0.1], [1, 0], (-np.inf, 0.6), [0.6, 0.8]),
+        (Sphere(), [0.6, 0.1], [1, 0], (0.59, 0.6), [0.6, 0.8]),
+        (Simplex(), [0.2, -0.9], [1, 0], (-np.inf, 0.3), [0.3, 0.7]),
+        (Cardinality(1), [5, 0.4], [0, 1], (0.3, np.inf), [0, 1]),
+        (Composed(Sphere(), np.eye(2)), [0.3, 0.1], [1, 0], (-np.inf, 0.6), [0.6, 0.8]),
+    ],
+    ids=["sphere", "thin", "simplex", "another piece", "composed"],
+)
+def test_a_start_outside_the_domain_of_g_is_solved_under_keep_feasible(
+    prox, x0, normal, limits, solution
+):
+    def inside(x):
+        return limits[0] <= x @ normal <= limits[1]
+
+    constraint = LinearConstraint(normal, *limits, keep_feasible=True)
+    result = nearest([3, 1], x0, prox, inside, constraints=constraint, tol=1e-3)
+    assert result.success
+    assert result.x == pytest.approx(solution, abs=3e-3)
+
+
+def test_keep_feasible_that_misses_the_domain_of_g_is_infeasible():
+    far = LinearConstraint([1, 0], -np.inf, -2, keep_feasible=True)
+    result = nearest([3, 1], [-3, 1], Sphere(), lambda x: x[0] <= -2, constraints=far)
+    assert result.status == Status.INFEASIBLE and "constraints" in result.message
 
 
 def test_a_composed_term():
