@@ -18,6 +18,9 @@ _INTERRUPTED = 130  # what a shell reports after Ctrl-C
 def main(argv: Sequence[str] | None = None) -> int:
     parser = _parser()
     args = parser.parse_args(argv)
+    args.size = args.size or "sample"
+    if args.name not in pca.STUDIES and isinstance(args.size, int):
+        parser.error(f"--instances is for the PCA studies: leave it out for {args.name}")
     if args.jobs < 1:
         parser.error(f"--jobs is {args.jobs}, but it counts processes: give 1 or more")
     if importlib.util.find_spec("matplotlib") is None:
@@ -76,5 +79,17 @@ def _parser() -> argparse.ArgumentParser:
     sizes = parser.add_mutually_exclusive_group()
     for size, text in ("full", "the paper's whole grid"), ("tiny", "a few runs, as a quick check"):
         sizes.add_argument(f"--{size}", dest="size", action="store_const", const=size, help=text)
-    parser.set_defaults(size="sample")
+    sizes.add_argument(
+        "--instances",
+        dest="size",
+        type=_count,
+        metavar="K",
+        help="for PCA, the first K instances of each of the paper's dimensions",
+    )
     return parser
+
+
+def _count(text: str) -> int:
+    if not (text.isdecimal() and 1 <= int(text) <= pca.INSTANCES):
+        raise argparse.ArgumentTypeError(f"got {text}; give a count from 1 to {pca.INSTANCES}")
+    return int(text)

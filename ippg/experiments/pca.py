@@ -21,6 +21,7 @@ from ippg.prox import Sphere
 SIGNAL_TO_NOISE = (0.05, 0.1, 0.25, 0.5, 1.0)
 DENSITIES = (0.1, 0.3, 0.7, 0.9)
 DRAWS = 5
+INSTANCES = len(SIGNAL_TO_NOISE) * len(DENSITIES) * DRAWS  # of each dimension
 SEED = 0
 _NO_LIMIT = 10**9
 
@@ -72,8 +73,13 @@ class Case(NamedTuple):
         options = {"theta_mu": self.theta_mu, "theta_eps": self.theta_eps, "regret": self.regret}
         # As in the paper, x >= 0 is a constraint under the barrier, and not a bound.
         nonnegative = LinearConstraint(sparse.identity(self.n, format="csr"), 0, np.inf)
+
+        def value_and_gradient(x: Array) -> tuple[float, Array]:
+            image = Z @ x
+            return -x.dot(image), -2 * image
+
         return minimize_ip(
-            lambda x: -x.dot(Z @ x), x0, Sphere(), method=self.method, jac=lambda x: -2 * (Z @ x),
+            value_and_gradient, x0, Sphere(), method=self.method, jac=True,
             constraints=nonnegative, tol=self.tol,
             options={**options, "maxiter": _NO_LIMIT} if self.method == "ip-fb" else None,
         )  # fmt: skip
@@ -94,19 +100,25 @@ class Study:
         """The variants, and last the default method at the tightest tolerance."""
         return {**self.variants, "ip-newton": Solver("ip-newton")}
 
-    def instances(self, size: str) -> list[Instance]:
-        """A subsample is the head of a seeded shuffle, so it counts towards the full grid."""
-        full = dict.fromkeys(self.dimensions, len(SIGNAL_TO_NOISE) * len(DENSITIES) * DRAWS)
-        counts = {"sample": self.sample, "tiny": self.tiny, "full": full}
+    def instances(self, size: str | int) -> list[Instance]:
+        """The named sample, or this many instances of each of the paper's dimensions.
+
+        A subsample is the head of a seeded shuffle, so it counts towards the full grid.
+        """
+        if isinstance(size, int):
+            counts = dict.fromkeys(self.dimensions, size)
+        else:
+            full = dict.fromkeys(self.dimensions, INSTANCES)
+            counts = {"sample": self.sample, "tiny": self.tiny, "full": full}[size]
         chosen = []
-        for n, count in counts[size].items():
+        for n, count in counts.items():
             grid = list(product([n], SIGNAL_TO_NOISE, DENSITIES, range(DRAWS)))
             order = np.random.default_rng([SEED, n]).permutation(len(grid))[:count]
             chosen += [(rank, Instance(*grid[index])) for rank, index in enumerate(order)]
         # The dimensions take turns, which keeps the progress bar's estimate fair.
         return [instance for _, instance in sorted(chosen)]
 
-    def cases(self, size: str) -> list[Case]:
+    def cases(self, size: str | int) -> list[Case]:
         pairs = product(self.instances(size), self.solvers.values())
         return [Case._make(instance + solver) for instance, solver in pairs]
 
@@ -156,7 +168,7 @@ class Results:
     costs: Array
 
     @classmethod
-    def of(cls, study: Study, size: str, table: Table) -> Results:
+    def of(cls, study: Study, size: str | int, table: Table) -> Results:
         outcomes = [table[case] for case in study.cases(size)]
         costs = np.array([np.inf if ended.status else ended.gradients for ended in outcomes], float)
         n = np.array([instance.n for instance in study.instances(size)])

@@ -1,5 +1,6 @@
 import runpy
 import sys
+from dataclasses import replace
 
 import pytest
 
@@ -41,6 +42,13 @@ def test_each_experiment_writes_its_table_and_figures(name, figures, tmp_path, c
     printed = capsys.readouterr()
     assert "ip-newton" in printed.out
     assert f"{len(lines)}/{len(lines)} runs" in printed.err
+
+
+def test_a_count_of_instances_covers_every_dimension(tmp_path, monkeypatch, capsys):
+    small = replace(pca.STUDIES["pca-regret"], dimensions=(2, 3))
+    monkeypatch.setitem(pca.STUDIES, "pca-regret", small)
+    assert main(["pca-regret", "--instances", "1", "--out", str(tmp_path)]) == 0
+    assert "12 runs" in (printed := capsys.readouterr().out) and "n=3" in printed
 
 
 def test_two_processes_give_the_same_table(finished, tmp_path):
@@ -104,7 +112,13 @@ def test_a_damaged_line_is_named(finished, tmp_path):
 
 @pytest.mark.parametrize(
     ("arguments", "word"),
-    [(["pca"], "pca-size"), (["rosenbrock", "--jobs", "0"], "--jobs"), (["rosenbrock"], "[plot]")],
+    [
+        (["pca"], "pca-size"),
+        (["rosenbrock", "--jobs", "0"], "--jobs"),
+        (["rosenbrock"], "[plot]"),
+        (["rosenbrock", "--instances", "3"], "PCA"),
+        (["pca-size", "--instances", "101"], "1 to 100"),
+    ],
 )
 def test_mistakes_are_reported_before_any_work(arguments, word, tmp_path, capsys, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)

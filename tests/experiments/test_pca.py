@@ -13,6 +13,7 @@ def test_the_full_grid_is_the_papers_and_contains_the_subsample(name, calls):
     assert sum(case.method == "ip-fb" for case in full) == calls
     assert sum(case.method == "ip-newton" for case in full) == 500
     assert set(STUDIES[name].cases("sample")) < full
+    assert set(STUDIES[name].cases(3)) < set(STUDIES[name].cases(100)) == full
 
 
 def test_an_instance_has_the_papers_distribution():
