@@ -22,12 +22,30 @@ def plot_history(res: OptimizeResult) -> Any:
     Parameters
     ----------
     res : OptimizeResult
-        From `minimize_ip` with ``history=True``.
+        A result of `minimize_ip` with the option ``history=True``.
 
     Returns
     -------
     figure : matplotlib.figure.Figure
         Show it with ``matplotlib.pyplot.show()``, or call its ``savefig``.
+
+    Raises
+    ------
+    ValueError
+        If `res` has no history.
+    ImportError
+        If matplotlib is not installed. The extra ``ippg[plot]`` brings it.
+
+    Examples
+    --------
+    >>> import matplotlib.pyplot as plt
+    >>> from scipy.optimize import rosen, rosen_der
+    >>> from ippg import minimize_ip, plot_history
+    >>> res = minimize_ip(rosen, [-1.2, 1.0], jac=rosen_der, history=True)
+    >>> figure = plot_history(res)
+    >>> [axes.get_ylabel() for axes in figure.axes]
+    ['objective', 'residual']
+    >>> plt.show()  # doctest: +SKIP
     """
     history = res.get("history")
     if history is None:

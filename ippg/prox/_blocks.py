@@ -22,10 +22,28 @@ from ippg.prox._parameters import as_array, indices, read_only
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Blocks(Builtin):
-    """g(x) = sum(op(x[indices]) for indices, op in parts); the other entries are free.
+    """A sum of terms that act on separate parts of x.
 
-    The indices of a part are a list, an array, a range, a slice or a boolean mask, and no two
-    parts share an entry.
+    ``g(x) = sum(op(x[indices]) for indices, op in parts)``. Entries that are in no part are
+    free.
+
+    Parameters
+    ----------
+    parts : sequence of (indices, op)
+        The indices are a list, an array, a range, a slice or a boolean mask, and no two parts
+        may share an entry. Each ``op`` is an operator of this module, or a prox in any form
+        that `minimize_ip` takes.
+
+    Examples
+    --------
+    Leave the first entry free, penalise the second, and keep the rest on a simplex:
+
+    >>> from ippg.prox import L1, Blocks, Simplex
+    >>> g = Blocks([([1], L1(1.0)), (slice(2, None), Simplex())])
+    >>> g([7.0, 3.0, 0.5, 0.5])
+    3.0
+    >>> g.prox([7.0, 3.0, 1.0, 1.0], step=1.0)
+    array([7. , 2. , 0.5, 0.5])
     """
 
     parts: Any

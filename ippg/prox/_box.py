@@ -29,7 +29,26 @@ def in_box(x: Array, lb: PerEntry, ub: PerEntry) -> bool:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Box(Set):
-    """The set lb <= x <= ub. A limit is a number or one per entry, and may be infinite."""
+    """The set ``lb <= x <= ub``.
+
+    It is convex, and its prox clips each entry. Use it as a part of `Blocks` or `Composed`. For
+    plain limits on x, the argument `bounds` of `minimize_ip` is the better choice.
+
+    Parameters
+    ----------
+    lb, ub : float, array_like of shape (n,), or None
+        The lower and upper limits, for all entries or for each. An infinite value or None means
+        no limit.
+
+    Examples
+    --------
+    >>> from ippg.prox import Box
+    >>> box = Box(0.0, [1.0, 2.0])
+    >>> box([0.5, 1.5]), box([1.5, 1.5])
+    (0.0, inf)
+    >>> box.prox([-1.0, 3.0], step=1.0)
+    array([0., 2.])
+    """
 
     lb: PerEntry
     ub: PerEntry

@@ -26,6 +26,18 @@ class Builtin(Operator):
     """
 
     def __call__(self, x: Any) -> float:
+        """Evaluate g.
+
+        Parameters
+        ----------
+        x : array_like, shape (n,)
+            The point.
+
+        Returns
+        -------
+        value : float
+            g(x). For a set it is 0 inside and ``inf`` outside.
+        """
         x = vector(x, "x")
         self._check_size(len(x))
         with np.errstate(all="ignore"):
@@ -38,6 +50,20 @@ class Builtin(Operator):
         return float(value)
 
     def prox(self, v: Any, step: Any) -> Array:
+        """Apply the proximal operator of g. For a set, it is the projection.
+
+        Parameters
+        ----------
+        v : array_like, shape (n,)
+            The point.
+        step : float or array_like, shape (n,)
+            The positive step. Only a term that treats each entry alone takes one per entry.
+
+        Returns
+        -------
+        x : ndarray, shape (n,)
+            A global minimiser of ``g(x) + norm(x - v)**2 / (2 * step)``.
+        """
         v, step = vector(v, "v"), per_entry(step, "step")
         self._check_size(len(v))
         require((step > 0) & (step < np.inf), step, "step", "positive and finite")

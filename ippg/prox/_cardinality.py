@@ -29,9 +29,24 @@ def _largest(scores: Array, k: int) -> Array:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Cardinality(Set):
-    """The set of x with at most k nonzero entries.
+    """The set of x with at most `k` nonzero entries.
 
-    The prox keeps the k largest in size; ties go to the lower index.
+    It is not convex, so the answer of a solve depends on its start. The prox keeps the `k`
+    entries of the largest size; a tie goes to the lower index.
+
+    Parameters
+    ----------
+    k : int
+        The most nonzero entries that are allowed.
+
+    Examples
+    --------
+    >>> from ippg.prox import Cardinality
+    >>> sparse = Cardinality(2)
+    >>> sparse([1.0, 0.0, 2.0]), sparse([1.0, -3.0, 2.0])
+    (0.0, inf)
+    >>> sparse.prox([1.0, -3.0, 2.0], step=1.0)
+    array([ 0., -3.,  2.])
     """
 
     k: int

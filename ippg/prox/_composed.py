@@ -28,10 +28,32 @@ DENSE_SHARE = 0.25
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Composed(Builtin):
-    """g(x) = op(A @ x), for a dense or sparse matrix A.
+    """A term that acts on a linear image of x, ``g(x) = op(A @ x)``.
 
-    It has no prox of its own. `minimize_ip` solves with extra variables u = A @ x, on which
-    `op` acts, and leaves them out of the result.
+    It has no prox of its own, so its method ``prox`` raises a `TypeError`. `minimize_ip` solves
+    with extra variables ``u = A @ x``, on which `op` acts, and leaves them out of the result.
+
+    Parameters
+    ----------
+    op : operator or callable
+        An operator of this module, or a prox in any form that `minimize_ip` takes.
+    A : array_like or sparse matrix, shape (k, n)
+        The linear map.
+
+    Examples
+    --------
+    Total variation penalises the differences between neighbours, which merges similar ones:
+
+    >>> import numpy as np
+    >>> from ippg import minimize_ip
+    >>> from ippg.prox import L1, Composed
+    >>> g = Composed(L1(0.5), np.diff(np.eye(3), axis=0))
+    >>> g([1.0, 1.0, -2.0])
+    1.5
+    >>> signal = np.array([1.0, 0.8, -2.0])
+    >>> res = minimize_ip(lambda x: np.sum((x - signal) ** 2) / 2, np.zeros(3), g)
+    >>> res.x.round(4)
+    array([ 0.65,  0.65, -1.5 ])
     """
 
     op: Any

@@ -52,7 +52,24 @@ def _onto_sphere(v: Array, length: float, radius: float) -> tuple[Array, Jacobia
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sphere(Set):
-    """The set |x| = radius, in the Euclidean norm. The prox of 0 lies on the first axis."""
+    """The set ``norm(x) == radius``, in the Euclidean norm.
+
+    It is not convex. Its prox scales a vector to the radius, and takes 0 to the first axis.
+
+    Parameters
+    ----------
+    radius : float, default 1
+        The positive radius.
+
+    Examples
+    --------
+    >>> from ippg.prox import Sphere
+    >>> sphere = Sphere(10.0)
+    >>> sphere([6.0, 8.0]), sphere([3.0, 4.0])
+    (0.0, inf)
+    >>> sphere.prox([3.0, 4.0], step=1.0)
+    array([6., 8.])
+    """
 
     radius: float = 1.0
 
@@ -99,7 +116,24 @@ class SphereInCone(Boxed):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Ball(Set):
-    """The set |x| <= radius, in the Euclidean norm."""
+    """The set ``norm(x) <= radius``, in the Euclidean norm.
+
+    It is convex. Its prox scales a longer vector back to the radius.
+
+    Parameters
+    ----------
+    radius : float, default 1
+        The nonnegative radius.
+
+    Examples
+    --------
+    >>> from ippg.prox import Ball
+    >>> ball = Ball(1.0)
+    >>> ball([0.3, 0.4]), ball([3.0, 4.0])
+    (0.0, inf)
+    >>> ball.prox([3.0, 4.0], step=1.0)
+    array([0.6, 0.8])
+    """
 
     radius: float = 1.0
 
@@ -125,7 +159,25 @@ class Ball(Set):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class L2Norm(Builtin):
-    """g(x) = weight * |x|, the Euclidean norm and not its square."""
+    """The Euclidean norm, ``g(x) = weight * norm(x)``.
+
+    This is the norm itself and not its square, which is smooth and belongs in `fun`. It is
+    convex. Its prox shortens the whole vector by ``step * weight``, and stops at 0.
+
+    Parameters
+    ----------
+    weight : float, default 1
+        The nonnegative weight.
+
+    Examples
+    --------
+    >>> from ippg.prox import L2Norm
+    >>> g = L2Norm(1.0)
+    >>> g([3.0, 4.0])
+    5.0
+    >>> g.prox([3.0, 4.0], step=2.5)
+    array([1.5, 2. ])
+    """
 
     weight: float = 1.0
 
@@ -152,7 +204,20 @@ class L2Norm(Builtin):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SecondOrderCone(Set):
-    """The set |x[1:]| <= x[0], in the Euclidean norm."""
+    """The set ``norm(x[1:]) <= x[0]``, in the Euclidean norm.
+
+    It is convex, and has no parameters. For a cone on some of the variables, or on a linear
+    image of them, put it in `Blocks` or `Composed`.
+
+    Examples
+    --------
+    >>> from ippg.prox import SecondOrderCone
+    >>> cone = SecondOrderCone()
+    >>> cone([5.0, 3.0, 4.0]), cone([0.0, 3.0, 4.0])
+    (0.0, inf)
+    >>> cone.prox([0.0, 3.0, 4.0], step=1.0)
+    array([2.5, 1.5, 2. ])
+    """
 
     _convex = True
 

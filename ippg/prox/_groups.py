@@ -21,10 +21,27 @@ TINY = float(np.finfo(float).tiny)
 
 @dataclass(frozen=True, eq=False, repr=False)
 class GroupL2(Builtin):
-    """g(x) = sum(weight * |x[group]| for group in groups), in the Euclidean norm.
+    """The group lasso, a weighted sum of the Euclidean norms of groups of entries.
 
-    `groups` holds disjoint lists of indices, and entries in none of them are free.
-    `weight` is a number or one per group.
+    ``g(x) = sum(weight * norm(x[group]) for group in groups)``. It is convex, and its prox sets
+    whole groups to 0.
+
+    Parameters
+    ----------
+    groups : sequence of sequences of int
+        The indices of each group, counted from 0. Groups may not overlap; use `Composed` for
+        that. Entries that are in no group are free.
+    weight : float or array_like, default 1
+        The nonnegative weight, for all groups or for each.
+
+    Examples
+    --------
+    >>> from ippg.prox import GroupL2
+    >>> g = GroupL2([[0, 1], [2, 3]])
+    >>> g([3.0, 4.0, 0.0, 1.0])
+    6.0
+    >>> g.prox([3.0, 4.0, 0.0, 1.0], step=2.5)
+    array([1.5, 2. , 0. , 0. ])
     """
 
     groups: Any

@@ -120,7 +120,28 @@ def _sum_quotients(s: Array, new: Array) -> tuple[Array, Array]:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Nuclear(OnSingularValues):
-    """g(x) = weight * the sum of the singular values of x.reshape(shape)."""
+    """The nuclear norm: `weight` times the sum of the singular values of a matrix.
+
+    The matrix is ``x.reshape(shape)``. The norm is convex. Its prox applies soft thresholding
+    to the singular values, which lowers the rank.
+
+    Parameters
+    ----------
+    shape : (int, int)
+        The numbers of rows and columns. x holds the matrix row by row.
+    weight : float, default 1
+        The nonnegative weight.
+
+    Examples
+    --------
+    >>> from ippg.prox import Nuclear
+    >>> g = Nuclear((2, 2))
+    >>> round(g([2.0, 1.0, 1.0, 2.0]), 6)
+    4.0
+    >>> g.prox([2.0, 1.0, 1.0, 2.0], step=2.0).reshape(2, 2)
+    array([[0.5, 0.5],
+           [0.5, 0.5]])
+    """
 
     shape: tuple[int, int]
     weight: float = 1.0
@@ -157,9 +178,27 @@ class Nuclear(OnSingularValues):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Rank(OnSingularValues, Set):
-    """The set of x for which x.reshape(shape) has at most this rank.
+    """The set of matrices whose rank is at most `rank`.
 
-    The prox keeps the largest singular values; ties go to those that LAPACK lists first.
+    The matrix is ``x.reshape(shape)``. The set is not convex. Its prox keeps the largest
+    singular values; a tie goes to those that LAPACK lists first.
+
+    Parameters
+    ----------
+    shape : (int, int)
+        The numbers of rows and columns. x holds the matrix row by row.
+    rank : int
+        The highest rank that is allowed.
+
+    Examples
+    --------
+    >>> from ippg.prox import Rank
+    >>> low_rank = Rank((2, 2), rank=1)
+    >>> low_rank([1.0, 2.0, 2.0, 4.0]), low_rank([2.0, 1.0, 1.0, 2.0])
+    (0.0, inf)
+    >>> low_rank.prox([2.0, 1.0, 1.0, 2.0], step=1.0).reshape(2, 2)
+    array([[1.5, 1.5],
+           [1.5, 1.5]])
     """
 
     shape: tuple[int, int]
@@ -187,10 +226,26 @@ class Rank(OnSingularValues, Set):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Stiefel(OnSingularValues, Set):
-    """The set of x for which x.reshape(shape) has orthonormal columns, or rows if it is wide.
+    """The set of matrices with orthonormal columns, or orthonormal rows if they are wide.
 
-    The prox is the polar factor. For a rank-deficient matrix there are many, and it takes
-    the one that LAPACK's singular vectors give.
+    The matrix is ``x.reshape(shape)``. The set is not convex. Its prox is the polar factor. A
+    rank-deficient matrix has many, and the prox takes the one that LAPACK's singular vectors
+    give.
+
+    Parameters
+    ----------
+    shape : (int, int)
+        The numbers of rows and columns. x holds the matrix row by row.
+
+    Examples
+    --------
+    >>> from ippg.prox import Stiefel
+    >>> orthogonal = Stiefel((2, 2))
+    >>> orthogonal([0.0, 1.0, 1.0, 0.0]), orthogonal([3.0, -4.0, 4.0, 3.0])
+    (0.0, inf)
+    >>> orthogonal.prox([3.0, -4.0, 4.0, 3.0], step=1.0).reshape(2, 2)
+    array([[ 0.6, -0.8],
+           [ 0.8,  0.6]])
     """
 
     shape: tuple[int, int]
@@ -209,7 +264,26 @@ class Stiefel(OnSingularValues, Set):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PSDCone(Set):
-    """The set of x for which x.reshape(side, side) is symmetric and positive semidefinite."""
+    """The set of symmetric, positive semidefinite matrices.
+
+    The matrix is ``x.reshape(side, side)``, so x holds both triangles. The set is convex. Its
+    prox takes the symmetric part and sets the negative eigenvalues to 0.
+
+    Parameters
+    ----------
+    side : int
+        The number of rows, and of columns.
+
+    Examples
+    --------
+    >>> from ippg.prox import PSDCone
+    >>> cone = PSDCone(2)
+    >>> cone([2.0, 1.0, 1.0, 2.0]), cone([1.0, 2.0, 2.0, 1.0])
+    (0.0, inf)
+    >>> cone.prox([1.0, 2.0, 2.0, 1.0], step=1.0).reshape(2, 2)
+    array([[1.5, 1.5],
+           [1.5, 1.5]])
+    """
 
     side: int
 

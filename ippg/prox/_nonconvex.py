@@ -18,9 +18,25 @@ NEARLY_ZERO = 1e-200
 
 @dataclass(frozen=True, eq=False, repr=False)
 class L0(Weighted):
-    """g(x) = sum(weight * (x != 0)). `weight` is a number or one per entry.
+    """The weighted count of nonzero entries, ``g(x) = sum(weight * (x != 0))``.
 
-    The prox keeps the entries above sqrt(2 * step * weight) in size; ties go to 0.
+    It is not convex. Its prox is hard thresholding: it keeps the entries whose size is above
+    ``sqrt(2 * step * weight)``, and sets the others to 0.
+
+    Parameters
+    ----------
+    weight : float or array_like, shape (n,), default 1
+        The nonnegative weight, for all entries or for each. A weight of 0 leaves its entry
+        free.
+
+    Examples
+    --------
+    >>> from ippg.prox import L0
+    >>> g = L0(0.5)
+    >>> g([2.0, 0.0, -0.75])
+    1.0
+    >>> g.prox([2.0, 0.0, -0.75], step=1.0)
+    array([2., 0., 0.])
     """
 
     weight: PerEntry = 1.0
@@ -38,9 +54,25 @@ class L0(Weighted):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LHalf(Weighted):
-    """g(x) = sum(weight * sqrt(|x|)). `weight` is a number or one per entry.
+    """The square-root penalty, ``g(x) = sum(weight * sqrt(abs(x)))``.
 
-    The prox zeroes the entries up to 1.5 * (step * weight)**(2/3) in size; ties go to 0.
+    It is not convex, and shrinks large entries less than `L1` does. Its prox sets an entry to 0
+    if its size is at most ``1.5 * (step * weight)**(2/3)``.
+
+    Parameters
+    ----------
+    weight : float or array_like, shape (n,), default 1
+        The nonnegative weight, for all entries or for each. A weight of 0 leaves its entry
+        free.
+
+    Examples
+    --------
+    >>> from ippg.prox import LHalf
+    >>> g = LHalf(1.0)
+    >>> g([4.0, -9.0])
+    5.0
+    >>> g.prox([4.25, 1.0], step=1.0)
+    array([4., 0.])
     """
 
     weight: PerEntry = 1.0
@@ -120,10 +152,30 @@ class FoldedConcave(Weighted):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class MCP(FoldedConcave):
-    """Zhang's minimax concave penalty. `weight` is a number or one per entry.
+    """Zhang's minimax concave penalty.
 
-    Each entry costs weight * |x| - x**2 / (2 * reach) up to |x| = weight * reach, and no more
-    beyond. The prox is continuous for steps under `reach`; for others, ties go to 0.
+    An entry of size t costs ``weight * t - t**2 / (2 * reach)`` up to ``t = weight * reach``,
+    and no more beyond that. So small entries are set to 0 and large ones are not shrunk. The
+    penalty is not convex. Its prox is continuous for steps below `reach`; for longer steps, a
+    tie goes to 0.
+
+    Parameters
+    ----------
+    weight : float or array_like, shape (n,)
+        The slope at zero, which the literature calls λ. It is nonnegative, and may differ by
+        entry.
+    reach : float
+        The parameter that the literature calls γ. It must be positive. The larger it is, the
+        more the penalty resembles `L1`.
+
+    Examples
+    --------
+    >>> from ippg.prox import MCP
+    >>> g = MCP(weight=1.0, reach=3.0)
+    >>> g([3.0]), g([30.0])
+    (1.5, 1.5)
+    >>> g.prox([0.5, 2.0, 5.0], step=1.0)
+    array([0. , 1.5, 5. ])
     """
 
     weight: PerEntry
@@ -142,11 +194,30 @@ class MCP(FoldedConcave):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SCAD(FoldedConcave):
-    """Fan and Li's smoothly clipped absolute deviation. `weight` is a number or one per entry.
+    """Fan and Li's smoothly clipped absolute deviation.
 
-    Each entry costs weight * |x| - max(|x| - weight, 0)**2 / (2 * (reach - 1)) up to
-    |x| = weight * reach, and no more beyond; `reach` exceeds 2. The prox is continuous for
-    steps under reach - 1; for others, ties go to the point nearer 0.
+    An entry of size t costs ``weight * t - max(t - weight, 0)**2 / (2 * (reach - 1))`` up to
+    ``t = weight * reach``, and no more beyond that. So small entries are set to 0 and large
+    ones are not shrunk. The penalty is not convex. Its prox is continuous for steps below
+    ``reach - 1``; for longer steps, a tie goes to the point nearer 0.
+
+    Parameters
+    ----------
+    weight : float or array_like, shape (n,)
+        The slope at zero, which the literature calls λ. It is nonnegative, and may differ by
+        entry.
+    reach : float, default 3.7
+        The parameter that the literature calls *a*. It must be greater than 2. The larger it
+        is, the more the penalty resembles `L1`.
+
+    Examples
+    --------
+    >>> from ippg.prox import SCAD
+    >>> g = SCAD(weight=1.0, reach=3.0)
+    >>> g([3.0]), g([30.0])
+    (2.0, 2.0)
+    >>> g.prox([0.5, 2.0, 5.0], step=1.0)
+    array([0., 1., 5.])
     """
 
     weight: PerEntry

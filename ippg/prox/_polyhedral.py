@@ -28,7 +28,25 @@ def _along_face(normal: Array) -> Jacobian:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Simplex(Set):
-    """The set x >= 0, sum(x) = total."""
+    """The set of nonnegative x with ``sum(x) == total``.
+
+    It is convex. Its prox shifts all entries by the same amount and cuts them off at 0, so it
+    gives exact zeros.
+
+    Parameters
+    ----------
+    total : float, default 1
+        The positive sum of the entries.
+
+    Examples
+    --------
+    >>> from ippg.prox import Simplex
+    >>> simplex = Simplex()
+    >>> simplex([0.5, 0.5]), simplex([1.0, 1.0])
+    (0.0, inf)
+    >>> simplex.prox([1.0, 0.5, -0.25], step=1.0)
+    array([0.75, 0.25, 0.  ])
+    """
 
     total: float = 1.0
 
@@ -67,7 +85,25 @@ class SimplexInBox(Boxed):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class L1Ball(Set):
-    """The set sum(|x|) <= radius."""
+    """The set ``sum(abs(x)) <= radius``.
+
+    It is convex. Its prox applies just enough soft thresholding to reach the set, so it gives
+    exact zeros.
+
+    Parameters
+    ----------
+    radius : float, default 1
+        The nonnegative radius.
+
+    Examples
+    --------
+    >>> from ippg.prox import L1Ball
+    >>> ball = L1Ball(1.0)
+    >>> ball([0.5, -0.5]), ball([1.0, -0.5])
+    (0.0, inf)
+    >>> ball.prox([1.0, -0.5, 0.1], step=1.0)
+    array([ 0.75, -0.25,  0.  ])
+    """
 
     radius: float = 1.0
 
@@ -116,7 +152,24 @@ class L1BallInBox(Boxed):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LInfNorm(Builtin):
-    """g(x) = weight * max(|x|)."""
+    """The maximum norm, ``g(x) = weight * max(abs(x))``.
+
+    It is convex. Its prox cuts the largest entries down to a common size.
+
+    Parameters
+    ----------
+    weight : float, default 1
+        The nonnegative weight.
+
+    Examples
+    --------
+    >>> from ippg.prox import LInfNorm
+    >>> g = LInfNorm(1.0)
+    >>> g([3.0, -4.0, 1.0])
+    4.0
+    >>> g.prox([3.0, -4.0, 1.0], step=2.0)
+    array([ 2.5, -2.5,  1. ])
+    """
 
     weight: float = 1.0
 

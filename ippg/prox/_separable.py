@@ -91,7 +91,31 @@ def moves(point: Array, weight: PerEntry) -> Array:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class L1(Weighted):
-    """g(x) = sum(weight * |x|), the lasso penalty. `weight` is a number or one per entry."""
+    """The lasso penalty, ``g(x) = sum(weight * abs(x))``.
+
+    It is convex. Its prox is soft thresholding: each entry moves towards 0 by
+    ``step * weight``, and stops there.
+
+    Parameters
+    ----------
+    weight : float or array_like, shape (n,), default 1
+        The nonnegative weight, for all entries or for each. A weight of 0 leaves its entry
+        free.
+
+    Examples
+    --------
+    >>> from ippg.prox import L1
+    >>> g = L1(0.5)
+    >>> g([2.0, -0.25])
+    1.125
+    >>> g.prox([2.0, -0.25], step=1.0)
+    array([1.5, 0. ])
+
+    Leave the first entry, such as an intercept, unpenalised:
+
+    >>> L1([0.0, 0.5]).prox([2.0, -0.25], step=1.0)
+    array([2., 0.])
+    """
 
     weight: PerEntry = 1.0
 
@@ -115,7 +139,26 @@ class L1(Weighted):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ElasticNet(Separable):
-    """g(x) = sum(l1 * |x| + l2 * x**2 / 2). Each weight is a number or one per entry."""
+    """The elastic net, ``g(x) = sum(l1 * abs(x) + l2 * x**2 / 2)``.
+
+    It is convex. Its prox is soft thresholding, followed by a division by ``1 + step * l2``.
+
+    Parameters
+    ----------
+    l1 : float or array_like, shape (n,)
+        The nonnegative weight of the absolute values, for all entries or for each.
+    l2 : float or array_like, shape (n,)
+        The nonnegative weight of the halved squares, for all entries or for each.
+
+    Examples
+    --------
+    >>> from ippg.prox import ElasticNet
+    >>> g = ElasticNet(l1=1.0, l2=1.0)
+    >>> g([2.0, 0.0])
+    4.0
+    >>> g.prox([3.0, -0.5], step=1.0)
+    array([1., 0.])
+    """
 
     l1: PerEntry
     l2: PerEntry

@@ -19,9 +19,27 @@ from ippg.prox._parameters import PerEntry, check_length, per_entry, require
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Shifted(Builtin):
-    """g(x) = op(x - center). `center` is a number or one per entry.
+    """A term that is moved to a new centre, ``g(x) = op(x - center)``.
 
     Where the prox of `op` gives a zero, this one gives exactly the entry of `center`.
+
+    Parameters
+    ----------
+    op : operator or callable
+        An operator of this module, or a prox in any form that `minimize_ip` takes.
+    center : float or array_like, shape (n,)
+        The point that takes the place of the origin.
+
+    Examples
+    --------
+    Charge for each change from the current holdings. A small change is not worth making:
+
+    >>> from ippg.prox import L1, Shifted
+    >>> g = Shifted(L1(0.25), center=[1.0, 2.0])
+    >>> g([1.0, 4.0])
+    0.5
+    >>> g.prox([1.1, 4.0], step=1.0)
+    array([1.  , 3.75])
     """
 
     op: Any
