@@ -7,6 +7,7 @@ from concurrent.futures import Future
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import OptimizeWarning
 
 from ippg import minimize_ip, multistart
 from ippg.prox import L1
@@ -41,7 +42,8 @@ def test_starts_that_fail_or_raise_lose_nothing_else(workers):
             raise OverflowError("too far")
         return np.nan if x[0] < -5 else wells(x)
 
-    res = multistart(fragile, [[9, 0], [-9, 0], [[1, 1]], [-1, 1]], workers=workers)
+    with pytest.warns(OptimizeWarning, match="2 of the 4 starts did not finish"):
+        res = multistart(fragile, [[9, 0], [-9, 0], [[1, 1]], [-1, 1]], workers=workers)
     assert [r.status for r in res.results] == [-1, 5, -1, 0]
     assert "OverflowError: too far" in res.results[0].message
     assert_allclose(res.x, BEST, atol=1e-5)
@@ -53,7 +55,8 @@ def test_a_lost_worker_loses_only_its_start():
         lost.set_exception(ConnectionError("worker died"))
         return [lost, *map(task, items[1:])]
 
-    res = multistart(wells, STARTS, workers=losing_the_first)
+    with pytest.warns(OptimizeWarning, match="worker died"):
+        res = multistart(wells, STARTS, workers=losing_the_first)
     assert res.success and "worker died" in res.results[0].message
 
 
