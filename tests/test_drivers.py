@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 from ippg import minimize_ip
-from ippg.prox import L1
+from ippg.prox import L1, Cardinality
 from tests.adapters.cases import ON_BALL, START, Recorded, ball, distance, slope
 
 BOX = [(-2, 2), (-2, 2)]
@@ -100,3 +100,53 @@ def test_differential_evolution(constraint):
     )
     assert res.success, res.message
     assert_allclose(res.x, [BEST[0], 0.5], atol=1e-5)
+
+
+def tilted(x):
+    """Its deeper well is at x[0] = 1.8, but with either term below the best is near the origin."""
+    deep, shallow = np.array([1.8, 1.0]), np.array([-0.4, 0.05])
+    return -2 * np.exp(-2 * np.sum((x - deep) ** 2)) - np.exp(-2 * np.sum((x - shallow) ** 2))
+
+
+def with_penalty(op):
+    return lambda x: tilted(x) + op(x)
+
+
+def at_projection(op):
+    def total(x):
+        point = op.prox(x, 1.0)
+        return tilted(point) + np.sum((x - point) ** 2)
+
+    return total
+
+
+def by_shgo(total, local):
+    return optimize.shgo(
+        total, BOX, n=32, sampling_method="sobol", minimizer_kwargs={"method": local}
+    )
+
+
+def by_dual_annealing(total, local):
+    options = {"method": local}
+    return optimize.dual_annealing(total, BOX, maxiter=40, minimizer_kwargs=options, seed=0)
+
+
+def by_differential_evolution(total, local):
+    rough = optimize.differential_evolution(total, BOX, polish=False, maxiter=15, seed=0)
+    return local(total, rough.x)
+
+
+@pytest.mark.parametrize("search", [by_shgo, by_dual_annealing, by_differential_evolution])
+@pytest.mark.parametrize(
+    ("op", "make_total"), [(L1(0.6), with_penalty), (Cardinality(1), at_projection)]
+)
+def test_the_recipe_for_a_global_search_with_a_prox(search, op, make_total):
+    def local(_, x0, **ignored):
+        return minimize_ip(tilted, x0, op, bounds=BOX)
+
+    local.lower = minimize_ip.lower
+    res = search(make_total(op), local)
+    axis = np.linspace(-2, 2, 81)
+    least_on_grid = min(with_penalty(op)(np.array([a, b])) for a in axis for b in axis[::4])
+    assert res.x[0] < 0 and res.x[1] == 0
+    assert res.fun == pytest.approx(tilted(res.x) + op(res.x)) and res.fun <= least_on_grid + 1e-9
