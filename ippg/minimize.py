@@ -202,7 +202,7 @@ def minimize_ip(
             settings = read_settings(options, asked, errors)
             remark = remark_on_rough_tolerances(options)
             notify = read_callback(callback, asked, errors)
-            term = read_prox(prox, n, errors, check)
+            term = read_prox(prox, n, errors, check, settings.get("max_step", np.inf))
             rules = Rules(read_steps(options, n), jac)
             budget = Budget(settings.get("maxfev"), settings.get("max_time"))
             smooth = read_objective(fun, jac, hess, hessp, args, n, rules, errors, budget, workers)

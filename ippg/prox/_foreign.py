@@ -1,4 +1,4 @@
-"""A user's own prox as a part of a combination."""
+"""A user's own prox: how its answers are read, and how it joins a combination."""
 
 from __future__ import annotations
 
@@ -13,25 +13,98 @@ from ippg.arrays import Array, Step
 from ippg.prox._base import Operator
 from ippg.prox._builtin import Builtin
 from ippg.prox._jacobians import Jacobian
-from ippg.prox._parameters import reals
+
+#: An imaginary part of at most this many roundings, as an FFT leaves, is dropped.
+IMAGINARY_ROUNDINGS = 1000
 
 
 def as_operator(part: Any, name: str) -> Operator:
     if isinstance(part, Operator):
         return part
-    if isinstance(part, type):
-        raise TypeError(f"`{name}` is the class {part.__name__}. Call it: `{part.__name__}(...)`.")
-    if not callable(getattr(part, "prox", part)):
-        raise TypeError(
-            f"`{name}` must be an operator, an object with `.prox(v, step)` or a function "
-            f"`(v, step)`, but got {reprlib.repr(part)}."
-        )
+    check_form(part, name)
     return Foreign(part)
+
+
+def check_form(source: Any, name: str, hint: str = "") -> None:
+    if isinstance(source, type):
+        kind = source.__name__
+        raise TypeError(f"`{name}` is the class {kind}. Call it: `{kind}(...)`.")
+    if not callable(functions_of(source)[0]):
+        raise TypeError(
+            f"`{name}` must be an operator of `ippg.prox`, an object with `.prox(v, step)` or a "
+            f"function `(v, step)`, but got {reprlib.repr(source)}.{hint}"
+        )
+
+
+def functions_of(source: Any) -> tuple[Any, Callable[[Array], Any] | None]:
+    """The prox, and the function that gives g if there is one."""
+    # An operator is callable too, so its method has to be looked for first.
+    if not callable(getattr(source, "prox", None)):
+        return source, None
+    return source.prox, source if callable(source) else None
 
 
 def max_step_of(op: Any) -> float:
     limit = getattr(op, "max_step", None)
-    return np.inf if limit is None else limit
+    if limit is None:
+        return np.inf
+    if not limit > 0:
+        raise ValueError(f"`prox.max_step` must be positive, but got {limit!r}.")
+    return float(limit)
+
+
+def read_answer(answer: Any, v: Array) -> tuple[Array, float | None]:
+    """What a prox returned for v, as a new point and the value that came with it, if any."""
+    value = None
+    # With two variables, a pair of numbers is a point.
+    is_pair = isinstance(answer, tuple | list) and len(answer) == 2
+    if is_pair and (len(v) == 1 or np.size(answer[0]) > 1):
+        answer, value = answer
+    point = _real_numbers(answer, v)
+    if point.shape != v.shape and (point.size != v.size or np.squeeze(point).ndim > 1):
+        raise ValueError(
+            f"`prox` returned shape {point.shape}, but {v.shape} is needed. "
+            "Return a flat array with one entry per entry of v."
+        )
+    return point.reshape(v.shape), read_value(value)
+
+
+def value_at(function: Callable[[Array], Any] | None, x: Array) -> float | None:
+    """g(x), or None where there is no function for it or that is not implemented."""
+    try:
+        return None if function is None else read_value(function(x))
+    except NotImplementedError:
+        return None
+
+
+def read_value(value: Any) -> float | None:
+    """A bool means membership of a set, on which g is 0."""
+    if value is None or type(value) is float:
+        return value
+    if np.asarray(value).dtype == bool:
+        return 0.0 if np.all(value) else np.inf
+    number = _real_numbers(value, 0.0)
+    if number.size != 1:
+        raise ValueError(
+            f"`prox` must give g as a scalar, but gave {number.size} values. Sum its terms, say."
+        )
+    return number.item()
+
+
+def _real_numbers(returned: Any, argument: Array | float) -> Array:
+    """A new float array, with NaN where an imaginary part is more than rounding."""
+    try:
+        array = np.asarray(returned)
+        if array.dtype.kind in "US" or (array.dtype.kind == "O" and None in array.ravel().tolist()):
+            raise TypeError
+        if array.dtype.kind == "c":
+            size = max(np.abs(array).max(initial=0.0), np.abs(argument).max())
+            rounding = IMAGINARY_ROUNDINGS * np.finfo(array.dtype).eps * size
+            array = np.where(np.abs(array.imag) <= rounding, array.real, np.nan)
+        return array.astype(float)
+    except (TypeError, ValueError):
+        mend = "Is a `return` missing?" if returned is None else "Return numbers only."
+        raise ValueError(f"`prox` returned {reprlib.repr(returned)}. {mend}") from None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,30 +124,11 @@ class Foreign(Builtin):
         return function(self.source)
 
     def _prox(self, v: Array, step: Step) -> Array:
-        # Copies both ways: some operators write to their input, or return it.
-        answer = getattr(self.source, "prox", self.source)(v.copy(), float(step))
-        # (point, value), unless it is a point of two numbers.
-        is_pair = isinstance(answer, tuple | list) and len(answer) == 2
-        if is_pair and (len(v) == 1 or np.size(answer[0]) > 1):
-            answer = answer[0]
-        point = reals(answer, "prox(v, step)").ravel()
-        if len(point) != len(v):
-            raise ValueError(
-                f"The prox of {self.source!r} returned {len(point)} entries for {len(v)}. "
-                "Return a point of the same size as v."
-            )
-        return point
+        # On a copy, since some operators write to their input.
+        return read_answer(functions_of(self.source)[0](v.copy(), float(step)), v)[0]
 
     def _value(self, x: Array) -> float | None:
-        if not (hasattr(self.source, "prox") and callable(self.source)):
-            return None
-        try:
-            value = self.source(x.copy())
-        except NotImplementedError:
-            return None
-        if isinstance(value, bool | np.bool_):  # membership of a set
-            return 0.0 if value else np.inf
-        return None if value is None else float(value)
+        return value_at(functions_of(self.source)[1], x.copy())
 
     def _linearize(self, v: Array, step: Step) -> tuple[Array, Jacobian]:
         raise TypeError("A user's prox has no Jacobian until `_map_parts` has wrapped it.")

@@ -67,8 +67,9 @@ class Iterate:
         problem, g = self._problem, self._state.g
         if problem.term is None:
             return 0.0
-        if problem.lifting is not None:
-            # The state has g at u. A x is only near u, and so may be just outside a set.
+        # The state has g at u, and A x is only near u. A g that is not convex may jump between
+        # them, as a count of nonzeros does, and A x may be just outside a set.
+        if problem.lifting is not None and (g is None or problem.term._convex):
             exact = problem.term._value(np.concatenate([self.x, problem.lifting @ self.x]))
             g = exact if exact is not None and exact < np.inf else g
         return None if g is None else float(g)

@@ -9,7 +9,7 @@ from scipy.optimize import LinearConstraint, OptimizeWarning
 
 from ippg import minimize_ip
 from ippg.adapters.prox import read_prox
-from ippg.prox import L1, Blocks, Box, Composed, Shifted
+from ippg.prox import L0, L1, Blocks, Box, Composed, Shifted
 from tests.adapters.cases import START, TARGET, distance, slope, soft_threshold
 
 SHRUNK = np.array([1.5, 0.0, 0.5])
@@ -149,3 +149,10 @@ def test_composed_set_has_the_value_zero():
     res = solve(Composed(Box(-1, 1), np.ones((1, 3))))
     assert_allclose(res.x, TARGET - 1, atol=1e-6)
     assert res.g == 0
+
+
+def test_a_composed_count_counts_the_zeros_of_its_own_variable():
+    matrix = np.random.default_rng(0).normal(size=(2, 3))
+    res = minimize_ip(distance, np.zeros(3), Composed(L0(100.0), matrix), jac=slope)
+    # Rounding leaves A x a little off 0, which must not be charged as nonzeros.
+    assert res.g == 100 * np.count_nonzero(np.abs(matrix @ res.x) > 1e-6) < 200

@@ -102,7 +102,7 @@ def test_a_foreign_part_cannot_write_to_the_point():
 
 
 def test_a_foreign_point_of_the_wrong_size_is_refused():
-    with pytest.raises(ValueError, match="returned 1 entries for 2"):
+    with pytest.raises(ValueError, match=r"shape \(1,\), but \(2,\) is needed"):
         P.Shifted(lambda v, step: v[:1], 0).prox([1, 2], 1)
 
 
