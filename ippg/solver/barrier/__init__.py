@@ -1,15 +1,9 @@
-"""A path of the default method that takes no problem yet."""
+"""The primal-dual barrier method: the path for many sparse constraints, or a sparse Hessian.
 
-from __future__ import annotations
+Read `iteration.py` first. docs/paths/barrier.md describes the method.
+"""
 
-from ippg.problem.problem import Problem
-from ippg.solver.path import Start
-from ippg.solver.settings import Settings
-from ippg.solver.sqp import run
+from ippg.solver.barrier.iteration import run
+from ippg.solver.barrier.structure import suits
 
 __all__ = ["run", "suits"]
-
-
-def suits(problem: Problem, settings: Settings, start: Start) -> str | None:
-    """The algorithm and why it suits the problem, or None if it does not."""
-    return None

@@ -1,0 +1,110 @@
+"""Symmetric factorisations with a fixed order of pivots, which therefore show the inertia."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from ippg.arrays import Array, Matrix, length_of
+
+
+class Factors(NamedTuple):
+    solve: Callable[[Array], Array]  # for a vector or for columns
+    negative: int  # how many eigenvalues are
+
+
+class OrderedPattern:
+    """A symmetric pattern in compressed columns, permuted once to reduce fill."""
+
+    def __init__(self, graph: Matrix, order: Array) -> None:
+        self.size = graph.shape[0]
+        self.order = order
+        self.places = np.empty(self.size, np.int64)
+        self.places[self.order] = np.arange(self.size)
+        entries = graph.tocoo()
+        self._keys = np.sort(self._key(entries.row, entries.col))
+        self.columns, rows = np.divmod(self._keys, self.size)
+        self.rows = rows.astype(np.int32)
+        self._starts = np.searchsorted(self.columns, np.arange(self.size + 1)).astype(np.int32)
+        self.diagonal = (rows == self.columns).nonzero()[0]
+
+    def slots(self, i: Array, j: Array) -> Array | None:
+        """Where these entries of the unpermuted matrix are stored; None if some are not."""
+        keys = self._key(i, j)
+        slots = np.minimum(np.searchsorted(self._keys, keys), self._keys.size - 1)
+        return slots if np.array_equal(self._keys[slots], keys) else None
+
+    def entries(self) -> tuple[Array, Array]:
+        """The rows and columns of all entries of the unpermuted matrix."""
+        return self.order[self.rows], self.order[self.columns]
+
+    def matrix(self, values: Array) -> sparse.csc_matrix:
+        """The permuted matrix that has these values in its slots."""
+        matrix = sparse.csc_matrix((values, self.rows, self._starts), shape=(self.size, self.size))
+        matrix.has_canonical_format = True
+        return matrix
+
+    def _key(self, i: Array, j: Array) -> Array:
+        return self.places[j] * self.size + self.places[i]
+
+
+def factor_in_order(matrix: sparse.csc_matrix) -> Factors | None:
+    """L D L.T with the diagonal as pivots, by SuperLU. None if a pivot is zero or not finite.
+
+    A quasi-definite matrix has these factors in every order (Vanderbei).
+    """
+    try:
+        # Sparse problems have small supernodes, for which SuperLU's default panels are too wide.
+        factors = splu(
+            matrix, "NATURAL", 0.0, relax=1, panel_size=3, options={"SymmetricMode": True}
+        )
+    except RuntimeError:
+        return None
+    pivots = factors.U.diagonal()
+    if not (np.isfinite(pivots).all() and np.array_equal(factors.perm_r, factors.perm_c)):
+        return None
+    return Factors(factors.solve, int(np.count_nonzero(pivots < 0)))
+
+
+def refine(
+    times: Callable[[Array], Array],
+    near: Callable[[Array], Array],
+    rhs: Array,
+    tolerance: float,
+    most_steps: int,
+) -> tuple[Array, float]:
+    """Solve times(x) = rhs, given the solver of a system nearby; also the relative residual.
+
+    This is the generalised conjugate residual method. Unlike plain iterative refinement, it
+    removes the few directions in which the two systems differ much at one step each.
+    """
+    size = length_of(rhs)
+    if size == 0:
+        return np.zeros_like(rhs), 0.0
+    solution = near(rhs)
+    residual = rhs - times(solution)
+    error = length_of(residual)
+    basis: list[tuple[Array, Array]] = []
+    for _ in range(most_steps):
+        if not error > tolerance * size:
+            break
+        move = near(residual)
+        image = times(move)
+        for old_move, old_image in basis:
+            overlap = image.dot(old_image)
+            move, image = move - overlap * old_move, image - overlap * old_image
+        length = length_of(image)
+        if not length > 0:
+            break
+        move, image = move / length, image / length
+        basis.append((move, image))
+        share = image.dot(residual)
+        solution, residual = solution + share * move, residual - share * image
+        error, before = length_of(residual), error
+        if len(basis) > 1 and error > 0.9 * before:  # singular, or at the level of rounding
+            break
+    return solution, error / size

@@ -1,0 +1,141 @@
+"""What the stages of one run share."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ippg.arrays import Array
+from ippg.linalg.curvature import Curvature
+from ippg.linalg.kkt import KKTSystems
+from ippg.problem.problem import Problem
+from ippg.solver.barrier.form import Linearization, SlackForm
+from ippg.solver.barrier.hessian import HessianModel, padded
+from ippg.solver.monitor import Monitor
+from ippg.solver.path import Start
+from ippg.solver.settings import Settings
+from ippg.solver.state import Multipliers, State
+
+#: Constraints that miss by this share of their scales, on average, count as nearly met.
+_SMALL_VIOLATION = 1e-7
+#: A variable on which nothing acts is taken to matter this share as much as the mean one.
+_FAINTEST = 1e-8
+
+
+@dataclass(frozen=True)
+class Context:
+    problem: Problem
+    monitor: Monitor
+    form: SlackForm
+    systems: KKTSystems
+    hessians: HessianModel
+    start: Start
+    scales: Array  # of w
+    strict: Array
+
+    @property
+    def curved_strict(self) -> Array:
+        return self.strict & ~self.problem.linear
+
+    @property
+    def may_relax(self) -> bool:
+        """Strict constraints may give way only beside equalities or after an infeasible start."""
+        relaxable = self.strict & ~self.problem.keep_feasible
+        return bool(relaxable.any() and not self.start.strict[: self.form.own_m].all())
+
+    def holds(self, values: Array) -> Array:
+        """Which constraints hold strictly, or were let start on a limit and are still there."""
+        return self.problem.holds_strictly(values) | (values == self.start.point.c)
+
+    def is_inside(self, values: Array) -> bool:
+        """Whether `fun` may be called where the constraints have these values."""
+        return bool(np.isfinite(values).all() and self.holds(values)[self.strict].all())
+
+    def differentiate(self, w: Array, f: float, values: Array) -> Linearization | None:
+        """None where a derivative is not finite."""
+        point = self.monitor.differentiate(w[self.form.variables], f, values, self.strict)
+        return self.form.linearize(point) if point.is_finite() else None
+
+    def violation(self, residual: Array) -> float:
+        """The l1 norm of c - s, each in its own scale."""
+        return float(np.abs(residual / self.scales[self.form.n :]).sum())
+
+    def nearly_feasible(self, residual: Array) -> bool:
+        return self.violation(residual) <= _SMALL_VIOLATION * residual.size
+
+    def rescaled(self, at: Linearization) -> Context:
+        """With scales that allow for how far the variables have come."""
+        travelled = np.abs(at.point.x - self.start.point.x)
+        return replace(
+            self, scales=_scales(self.form, at, np.maximum(self.start.scales, travelled))
+        )
+
+    def typical_curvature(
+        self, at: Linearization, y: Array, hessian: Curvature, mu: float
+    ) -> Array:
+        """What each variable would have if all mattered alike, unless its own terms are less."""
+        scales = self.scales[: self.form.n]
+        curved = hessian.stiffness() * scales**2
+        mean = (self.form.first_order_change(at, self.scales) + curved.sum()) / scales.size or 1.0
+        own = self.form.balanced_terms(at, y)[: scales.size] * scales + curved
+        return (np.clip(own, _FAINTEST * mean, mean) + mu) / scales**2
+
+    def hessian_diagonal(self, hessian: Curvature) -> Array:
+        return np.concatenate((hessian.stiffness(), np.zeros(self.problem.n_auxiliary)))
+
+    def objective_scale(self, at: Linearization, hessian: Curvature) -> float:
+        diagonal = self.hessian_diagonal(hessian)
+        return self.monitor.scaling.at(at.point, self.term_at(at), diagonal).objective or 1.0
+
+    def term_at(self, at: Linearization) -> float:
+        return self.form.term(at.point.x)
+
+    def state(
+        self, at: Linearization, y: Array, normal: Array, mu: float, hessian: Curvature
+    ) -> State:
+        """`normal` is the subgradient of g and the limits, where they leave w some room."""
+        form, units = self.form, self.start.scales
+
+        def multipliers() -> Multipliers:
+            whole = np.where(form.fixed, -at.lagrangian_gradient(y), normal)
+            return form.multipliers(form.on_w(at), y, whole)
+
+        return State(
+            at.point,
+            self.term_at(at),
+            multipliers,
+            mu,
+            lambda: {"units": units},
+            hessian=lambda: padded(hessian, units.size),
+        )
+
+    def bare_state(self, at: Linearization, y: Array | None) -> State:
+        """The state at a point for which there is no model."""
+        y = np.zeros(self.form.m) if y is None else y
+        state = self.state(at, y, np.zeros(self.scales.size), 0.0, Curvature(np.zeros(0)))
+        return state._replace(hessian=None)
+
+
+def context_at(
+    problem: Problem, settings: Settings, start: Start, monitor: Monitor
+) -> tuple[Context, Linearization]:
+    form = SlackForm(problem)
+    at = form.linearize(start.point)
+    scales = _scales(form, at, start.scales)
+    curvature = (form.first_order_change(at, scales) or 1.0) / form.n
+    hessians = HessianModel(problem, start.scales, curvature, settings.memory)
+    return Context(problem, monitor, form, KKTSystems(), hessians, start, scales, start.strict), at
+
+
+def _scales(form: SlackForm, at: Linearization, variables: Array) -> Array:
+    """Those of x, and for each slack the most that one variable moves its constraint."""
+    own, jacobian = variables[: form.n], at.jacobian
+    moves = np.zeros(form.m)
+    filled = np.diff(jacobian.indptr) > 0
+    effects = np.abs(jacobian.data) * own[jacobian.indices]
+    moves[filled] = np.maximum.reduceat(effects, jacobian.indptr[:-1][filled])
+    # A curved constraint may be flat at the start, and then its distance from a limit tells more.
+    room = np.abs([at.c - form.kinks.lb[form.n :], form.kinks.ub[form.n :] - at.c]).min(axis=0)
+    moves = np.where(form.problem.linear | np.isinf(room), moves, np.maximum(moves, room))
+    return np.concatenate((own, np.where(moves > 0, moves, 1.0)))

@@ -1,0 +1,154 @@
+"""The main loop: one factorisation, a barrier parameter and a line search per step."""
+
+from __future__ import annotations
+
+from collections.abc import Generator
+from dataclasses import replace
+from typing import NamedTuple, TypeAlias
+
+from ippg.arrays import Array
+from ippg.linalg.kkt import TooMuchFill
+from ippg.problem.problem import Problem
+from ippg.solver.barrier.context import Context, context_at
+from ippg.solver.barrier.crossover import Model, cross_over
+from ippg.solver.barrier.faces import face_of_multipliers, identify_face
+from ippg.solver.barrier.form import Linearization
+from ippg.solver.barrier.newton import (
+    Iterate,
+    NewtonSystem,
+    barrier_curvature,
+    factor_convex,
+    normal_of,
+)
+from ippg.solver.barrier.parameter import next_barrier_parameter, predict
+from ippg.solver.barrier.restoration import restore
+from ippg.solver.barrier.search import Accepted, LineSearch, Merit
+from ippg.solver.barrier.start import cold_parameter, first_iterate, with_fresh_duals
+from ippg.solver.monitor import Monitor
+from ippg.solver.path import Candidate, PathRun, Start, Stop
+from ippg.solver.settings import Settings
+from ippg.solver.state import State
+
+#: The crossover is first tried when this share of the objective's scale is left to gain, and
+#: again each time that has fallen by `_RETRY`. Rounding hides anything under `_LAST_CROSSOVER`.
+_FIRST_CROSSOVER, _RETRY, _LAST_CROSSOVER = 1e-9, 30.0, 1e-15
+#: Newton's method removes residuals far faster than it closes the duality gap.
+_RESIDUAL_WEIGHT = 1e-3
+#: So many steps in a row under this length mean that the iterate has jammed.
+_SHORT_STEP, _MOST_SHORT_STEPS = 0.05, 5
+_MOST_RESTORATIONS = 8
+#: Steps in a row that may change the objective by no more than `_IDLE` of its scale.
+_IDLE, _MOST_IDLE_STEPS = 1e-12, 10
+#: A warm start is a solved one if its barrier parameter is this far under a cold start's.
+_SOLVED_BEFORE = 1e-6
+
+#: Yields each accepted step, and returns why it stopped and the constraints that are still strict.
+Steps: TypeAlias = Generator[State, None, tuple[Stop, Array]]
+
+
+class Controls(NamedTuple):
+    """What one step passes to the next, besides the iterate."""
+
+    mu: float
+    shift: float = 0.0  # the last that the inertia needed
+    filter: tuple[Merit, ...] = ()
+    crossover_at: float = _FIRST_CROSSOVER
+    short_steps: int = 0
+    idle_steps: int = 0
+
+
+def run(problem: Problem, settings: Settings, start: Start, monitor: Monitor) -> PathRun:
+    context, at = context_at(problem, settings, start, monitor)
+    y = None if start.multipliers is None else start.multipliers.y
+    state = context.bare_state(at, y)
+    yield state
+    last_mu = 0.0 if settings.warm_start is None else settings.warm_start.barrier_parameter
+    steps = _solve(context, at, y, last_mu)
+    while True:
+        try:
+            state = next(steps)
+        except StopIteration as end:
+            return Candidate(state, *end.value)
+        except TooMuchFill:
+            return Candidate(state, Stop.NO_PROGRESS, start.strict & context.holds(state.point.c))
+        yield state
+
+
+def _solve(context: Context, at: Linearization, y: Array | None, last_mu: float) -> Steps:
+    """Follow the central path, and restore feasibility each time the iterate jams."""
+    if y is not None and last_mu <= _SOLVED_BEFORE * cold_parameter(context, at):
+        w, face = face_of_multipliers(context.form, at, y)
+        hessian = context.hessians.at(at, y, context.strict)
+        if (yield from cross_over(context, Model(at, w, y, hessian), face, last_mu, 0.0)):
+            return Stop.CONVERGED, context.strict
+    first = first_iterate(context, at, y, last_mu)
+    for _ in range(_MOST_RESTORATIONS):
+        if first is None:
+            break
+        context, iterate, stop = yield from _follow_path(context, *first)
+        if stop is not None:
+            return stop, context.strict
+        context = context.rescaled(iterate.at)
+        restored = yield from restore(context, iterate)
+        first = None if restored is None else with_fresh_duals(context, restored.at, restored.w)
+    return Stop.NO_PROGRESS, context.strict
+
+
+def _follow_path(
+    context: Context, iterate: Iterate, mu: float
+) -> Generator[State, None, tuple[Context, Iterate, Stop | None]]:
+    """Take Newton steps until there is a reason to stop, or restoration is needed (None)."""
+    form, controls = context.form, Controls(mu)
+    hessian = context.hessians.at(iterate.at, iterate.y, context.strict)
+    while controls.idle_steps < _MOST_IDLE_STEPS and controls.crossover_at > _LAST_CROSSOVER:
+        at, w, y, _, _ = iterate
+        typical = context.typical_curvature(at, y, hessian, controls.mu)
+        diagonal = barrier_curvature(form, iterate)
+        reduced = factor_convex(context, at, hessian, diagonal, typical, controls.shift)
+        if reduced is None:
+            break
+        system = NewtonSystem(form, iterate, reduced)
+        predictor = predict(system)
+        scale = context.objective_scale(at, hessian)
+        left = (predictor.gap + _RESIDUAL_WEIGHT * predictor.residuals) / scale
+
+        if left <= controls.crossover_at and context.nearly_feasible(system.residual):
+            face = identify_face(form, iterate, predictor.step)
+            allowance = predictor.gap + predictor.residuals
+            model = Model(at, w, y, hessian)
+            if (yield from cross_over(context, model, face, controls.mu, allowance)):
+                return context, iterate, Stop.CONVERGED
+            controls = controls._replace(crossover_at=left / _RETRY)
+
+        mu = next_barrier_parameter(controls.mu, predictor, scale)
+        search = LineSearch(context, system, mu, left, controls.filter if mu == controls.mu else ())
+        accepted = search.run(predictor)
+        controls = _after_step(controls._replace(mu=mu), reduced.shift, accepted, scale)
+        if accepted is not None:
+            iterate = accepted.iterate
+            context.hessians.learn(at, iterate.at, iterate.y)
+            hessian = context.hessians.at(iterate.at, iterate.y, context.strict)
+            yield context.state(iterate.at, iterate.y, normal_of(form, iterate), mu, hessian)
+
+        if controls.short_steps >= _MOST_SHORT_STEPS:
+            if search.blocked and context.may_relax:
+                context = replace(context, strict=context.problem.keep_feasible)
+            elif not context.nearly_feasible(system.residual):
+                return context, iterate, None
+            elif accepted is None:
+                break
+            controls = controls._replace(short_steps=0, filter=())
+    return context, iterate, Stop.NO_PROGRESS
+
+
+def _after_step(
+    controls: Controls, shift: float, accepted: Accepted | None, objective_scale: float
+) -> Controls:
+    if accepted is None:
+        return controls._replace(short_steps=_MOST_SHORT_STEPS)
+    return controls._replace(
+        shift=shift or controls.shift,
+        filter=accepted.filter,
+        short_steps=controls.short_steps + 1 if accepted.length < _SHORT_STEP else 0,
+        idle_steps=controls.idle_steps + 1 if accepted.change <= _IDLE * objective_scale else 0,
+    )

@@ -1,0 +1,47 @@
+"""Which problems the barrier method takes."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+
+from ippg.arrays import Matrix
+from ippg.problem.problem import Problem
+from ippg.prox._kinks import kinks_of
+from ippg.solver.barrier.hessian import exact_hessian
+from ippg.solver.path import Start
+from ippg.solver.settings import Settings
+
+#: Under these counts the other paths solve their models quickly, and need fewer gradients.
+_MANY_CONSTRAINTS, _MANY_VARIABLES = 250, 1000
+#: With more entries than this per row and column, dense products are the better tool.
+_MOST_ENTRIES = 25
+
+
+def suits(problem: Problem, settings: Settings, start: Start) -> str | None:
+    """The algorithm and why it suits the problem, or None if it does not."""
+    if not (problem.exact_objective and problem.exact_rows.all()):
+        return None
+    many = problem.m >= _MANY_CONSTRAINTS
+    if not (many or (problem.n >= _MANY_VARIABLES and problem.exact_objective)):
+        return None
+    if not (_has_convex_kinks(problem) and _is_sparse(start.point.jacobian)):
+        return None
+    hessian = exact_hessian(problem, start.point, np.ones(problem.m), start.strict, start.scales)
+    if hessian is not None and not (sparse.issparse(hessian) and _is_sparse(hessian)):
+        return None
+    reason = f"there are {problem.m:,} sparse constraints" if many else "the Hessian is sparse"
+    return f"a primal-dual barrier method, because {reason}"
+
+
+def _has_convex_kinks(problem: Problem) -> bool:
+    """Whether g is absent, or made of absolute values, squares and a box that meets the bounds."""
+    if problem.term is None:
+        return True
+    kinks = kinks_of(problem.term, problem.x0) if problem.term._convex else None
+    return kinks is not None and bool(((kinks.lb <= problem.ub) & (problem.lb <= kinks.ub)).all())
+
+
+def _is_sparse(matrix: Matrix) -> bool:
+    entries = matrix.nnz if sparse.issparse(matrix) else np.count_nonzero(matrix)
+    return bool(entries <= _MOST_ENTRIES * sum(matrix.shape))
