@@ -144,7 +144,7 @@ class SlackForm:
         problem = self.problem
         if problem.term is None:
             return Multipliers(y, np.zeros(problem.n), normal[self.variables])
-        unbounded = self.kinks._replace(lb=-np.inf, ub=np.inf)
+        unbounded = self.kinks._replace(lb=np.full(w.size, -np.inf), ub=np.full(w.size, np.inf))
         subgradient = unbounded.nearest_subgradient(w, normal)[self.variables]
         rest = normal[self.variables] - subgradient
         lb, ub = self.kinks.lb[self.variables], self.kinks.ub[self.variables]
