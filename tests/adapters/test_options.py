@@ -81,7 +81,10 @@ def test_difference_steps(keywords, steps):
 def test_verbosity(options, level, capsys):
     res = minimize_ip(distance, START, constraints=ball(), options=options)
     lines = capsys.readouterr().out.splitlines()
-    assert len(lines) == [0, 3, res.nit + 5][level]
+    first_words = [line.split()[0] for line in lines if line.strip() and "iterations" not in line]
+    tabled = [int(word) for word in first_words if word.isdigit()]
+    assert bool(lines) == (level > 0)
+    assert tabled == (list(range(res.nit + 1)) if level == 2 else [])
     assert (res.message in lines) == (level > 0)
 
 
@@ -113,9 +116,10 @@ def test_result_fields_have_plain_types_and_certify_the_answer():
 
 
 def test_result_prints_briefly_at_any_size():
-    text = repr(minimize_ip(lambda x: (x @ x, 2 * x), np.ones(2000), jac=True))
-    assert "success: True" in text and "subgradient" in text
-    assert len(text.splitlines()) < 25 and max(map(len, text.splitlines())) <= 120
+    small, large = (minimize_ip(lambda x: (x @ x, 2 * x), np.ones(n), jac=True) for n in (2, 2000))
+    text = repr(large)
+    assert "success: True" in text and all(name in text for name in large)
+    assert len(text) < 2 * len(repr(small))
 
 
 def test_history_and_its_plot():
@@ -137,8 +141,10 @@ def test_warm_start_resumes_and_leaves_its_source_alone(term):
     keywords = {"jac": slope, "constraints": ball()}
     cold = minimize_ip(distance, START, term, **keywords)
     frozen = pickle.dumps(cold)
-    warm = minimize_ip(distance, START, term, warm_start=cold, **keywords)
-    assert warm.success and warm.njev <= cold.njev
+    fun = Recorded(distance)
+    warm = minimize_ip(fun, START, term, warm_start=cold, **keywords)
+    assert_array_equal(fun.points[0], cold.x)
+    assert warm.success and warm.nit <= 1 < cold.nit
     assert_allclose(warm.x, cold.x, atol=1e-6)
     assert pickle.dumps(cold) == frozen
     assert all(type(array) is np.ndarray for array in cold.warm_state.values())
