@@ -93,7 +93,9 @@ def multistart(
             warn_of_serial_run(f"every start failed in the workers. {results[0].message}")
         results = [first, *(solve(x0).solution for x0 in listed[1:])]
     _warn_of_unfinished(results)
-    best = Result(min(results, key=_rank), results=results)
+    # A value of g may be dropped in one solve and not in another, and f is not comparable to f + g.
+    objective = "f" if any(result.success and result.g is None for result in results) else "fun"
+    best = Result(min(results, key=lambda result: _rank(result, objective)), results=results)
     if failures := sum(not result.success for result in results):
         best.message += f" {failures} of the {len(results)} starts did not succeed; see `results`."
     return best
@@ -154,8 +156,8 @@ def _warn_of_unfinished(results: list[OptimizeResult]) -> None:
         )
 
 
-def _rank(result: OptimizeResult) -> tuple[bool, float, float]:
+def _rank(result: OptimizeResult, objective: str) -> tuple[bool, float, float]:
     violation = 0.0 if result.success else result.constr_violation
-    if isnan(violation) or isnan(result.fun):
+    if isnan(violation) or isnan(result[objective]):
         return True, inf, inf
-    return not result.success, violation, result.fun
+    return not result.success, violation, result[objective]

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import OptimizeWarning
 
 from ippg import minimize_ip, multistart
-from ippg.prox import L1
+from ippg.prox import L1, Shifted
 from tests.test_drivers import BEST, wells
 
 STARTS = np.array([[1.5, 1.0], [0.8, -1.0], [-1.5, 1.0], [1.2, 0.0]])
@@ -63,6 +63,18 @@ def test_a_lost_worker_loses_only_its_start():
 def test_success_beats_a_lower_failure():
     res = multistart(wells, [[-1, 0.2], [1, 0.3]], callback=lambda x, state: bool(x[0] < 0))
     assert res.success and res.fun > res.results[0].fun
+
+
+def test_results_without_a_value_of_g_are_not_ranked_against_those_with_one():
+    def forgetting_the_first_g(task, items):
+        first, *others = map(task, items)
+        first.solution.update(g=None, fun=first.solution.f)
+        return [first, *others]
+
+    # The first start ends in the shallow well, and only its lost g makes it look the better.
+    penalty = Shifted(L1([0, 0.5]), [0, 10])
+    res = multistart(wells, [[1, 0], [-1, 0]], penalty, workers=forgetting_the_first_g)
+    assert res.results[0].fun < res.fun and res.x[0] < 0
 
 
 def test_without_a_success_the_best_failure_is_returned():
