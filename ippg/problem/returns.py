@@ -14,6 +14,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from ippg.arrays import EPS, Array, Matrix, dense
+from ippg.conversion import as_numbers
 from ippg.problem.matrices import SMALL_HESSIAN, check_dense_size, own_csr
 
 FLOAT = np.dtype(float)
@@ -35,27 +36,7 @@ def as_array(name: str, returned: Any, dtype: Any = FLOAT) -> Array:
         return returned.copy()
     if isinstance(returned, float):
         return np.array(returned, dtype)
-    try:
-        array = _numbers(returned)
-        if array.dtype.kind == "c" and dtype.kind != "c":
-            # Python's own power turns complex outside its domain, where numpy's gives NaN.
-            array = np.where(array.imag == 0, array.real, np.nan)
-        return array.astype(dtype)
-    except (TypeError, ValueError):
-        mend = "Is a `return` missing?" if returned is None else "Return numbers only."
-        raise ValueError(f"`{name}` returned {reprlib.repr(returned)}. {mend}") from None
-
-
-def _numbers(returned: Any) -> Array:
-    if sparse.issparse(returned):
-        return returned.toarray()
-    try:
-        array = np.asarray(returned)
-    except ValueError:  # numbers beside arrays, such as [x[0], x[1:]]
-        array = np.concatenate([np.ravel(part) for part in returned])
-    if array.dtype.kind in "US" or (array.dtype.kind == "O" and None in array.ravel().tolist()):
-        raise TypeError
-    return array
+    return as_numbers(name, returned, dtype)
 
 
 def as_scalar(name: str, returned: Any, dtype: Any = FLOAT) -> Any:

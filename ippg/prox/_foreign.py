@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ippg.arrays import Array, Step
+from ippg.conversion import as_numbers
 from ippg.prox._base import Operator
 from ippg.prox._builtin import Builtin
 from ippg.prox._jacobians import Jacobian
@@ -93,18 +94,11 @@ def read_value(value: Any) -> float | None:
 
 def _real_numbers(returned: Any, argument: Array | float) -> Array:
     """A new float array, with NaN where an imaginary part is more than rounding."""
-    try:
-        array = np.asarray(returned)
-        if array.dtype.kind in "US" or (array.dtype.kind == "O" and None in array.ravel().tolist()):
-            raise TypeError
-        if array.dtype.kind == "c":
-            size = max(np.abs(array).max(initial=0.0), np.abs(argument).max())
-            rounding = IMAGINARY_ROUNDINGS * np.finfo(array.dtype).eps * size
-            array = np.where(np.abs(array.imag) <= rounding, array.real, np.nan)
-        return array.astype(float)
-    except (TypeError, ValueError):
-        mend = "Is a `return` missing?" if returned is None else "Return numbers only."
-        raise ValueError(f"`prox` returned {reprlib.repr(returned)}. {mend}") from None
+    noise, dtype = 0.0, getattr(returned, "dtype", None)
+    if isinstance(dtype, np.dtype) and dtype.kind == "c":
+        size = max(np.abs(returned).max(), np.abs(argument).max())
+        noise = IMAGINARY_ROUNDINGS * np.finfo(dtype).eps * size
+    return as_numbers("prox", returned, np.dtype(float), noise)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -63,6 +63,7 @@ def test_forms(prox, g, method):
         (([1.0, 2.0], 5), [1, 2], 5),
         ((1.0, 2.0), [1], 2),
         (([1, 2], False), [1, 2], 0),
+        ([1.0, np.array([2.0, 3.0])], [1, 2, 3], None),
     ],
 )
 def test_a_pair_is_told_from_a_point(returned, point, value):
