@@ -1,5 +1,7 @@
-"""The examples and the code in the manual run as written, and its links lead somewhere."""
+"""The examples, the docstrings and the manual's code run as written, and its links resolve."""
 
+import doctest
+import inspect
 import re
 import runpy
 from pathlib import Path
@@ -8,10 +10,18 @@ import matplotlib
 import pytest
 from matplotlib import pyplot
 
+import ippg
+
 ROOT = Path(__file__).parents[1]
-PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), *ROOT.glob("docs/paths/*.md")])
 EXAMPLES = sorted(ROOT.glob("docs/examples/*.py"))
 FENCED = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+PUBLIC = [
+    member
+    for module in (ippg, ippg.prox)
+    for member in map(vars(module).get, module.__all__)
+    if callable(member)
+]
 
 
 def name(path):
@@ -42,6 +52,12 @@ def relative_links(page):
     return [target for target in targets if "://" not in target]
 
 
+def documented_parameters(member):
+    section = re.search(r"^Parameters\n-+\n(.*?)^\w+\n-+$", inspect.getdoc(member), re.M | re.S)
+    entries = re.findall(r"^[^\s:][^:\n]*", section[1], re.M) if section else []
+    return set(re.findall(r"\w+", " ".join(entries)))
+
+
 @pytest.fixture
 def in_empty_folder(tmp_path, monkeypatch):
     matplotlib.use("Agg")
@@ -64,6 +80,18 @@ def test_page_runs_from_top_to_bottom(page, in_empty_folder):
     namespace = {"__name__": "__main__"}
     for block in python_blocks(page):
         exec(compile(block, str(page), "exec"), namespace)
+
+
+@pytest.mark.parametrize("member", PUBLIC, ids=lambda member: member.__name__)
+def test_docstring_describes_each_parameter(member):
+    assert documented_parameters(member) == set(inspect.signature(member).parameters)
+
+
+@pytest.mark.parametrize("member", PUBLIC, ids=lambda member: member.__name__)
+def test_docstring_example_gives_what_it_shows(member, in_empty_folder):
+    example = doctest.DocTestParser().get_doctest(member.__doc__, {}, member.__name__, None, 0)
+    failed, attempted = doctest.DocTestRunner(verbose=False).run(example)
+    assert attempted and not failed
 
 
 def test_readme_example_finds_the_three_entries(capsys):
