@@ -28,6 +28,7 @@ class BlackBox(Operator):
         self.max_step = max_step
         self.prober: Prober | None = None
         self.entrywise = False  # as far as the last Jacobian shows
+        self.unstructured = False  # whether each product with that Jacobian calls the prox
 
     def __call__(self, x: Any) -> float:
         value = self._value(x)
@@ -60,6 +61,7 @@ class BlackBox(Operator):
         else:
             self.prober = self.prober or Prober(v.size)
             found = self.prober.jacobian(lambda z: self.prox(z, step), v, point)
+            self.unstructured = isinstance(found, Implicit)
         self.entrywise = isinstance(found, Diagonal)
         return point, found
 
