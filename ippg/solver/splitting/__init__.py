@@ -20,8 +20,8 @@ from ippg.solver.splitting.term import longest_step, natural_step, parts_of, pro
 
 __all__ = ["run", "suits"]
 
-#: SQP multiplies each constraint by the prox's Jacobian. It is the quicker below these sizes.
-_MANY_LIMITS, _MANY_VARIABLES = 50, 200
+#: SQP multiplies each constraint by the prox's Jacobian. It is the quicker below this many.
+_MANY_LIMITS = 50
 #: From this size, differencing a prox that couples its entries takes thousands of calls.
 _LARGE_PROX = 50
 #: Beyond this relative error, the differences of a prox say little about its Jacobian.
@@ -40,7 +40,7 @@ def suits(problem: Problem, settings: Settings, start: Start) -> str | None:
     if not (spectral or foreign):
         return None
     bounded = limits_of(problem).bounded.size
-    many = problem.m + bounded >= _MANY_LIMITS and problem.n >= _MANY_VARIABLES
+    many = problem.m + bounded >= _MANY_LIMITS and problem.n >= admm.MANY_VARIABLES
     if spectral and many:
         return "ADMM, since g acts on a spectrum under many constraints or bounds"
     if bounded and not all(part._convex for part in spectral):
@@ -73,7 +73,10 @@ def _hard_to_difference(
         trial = min(multiple * step, longest)
         x = term._prox(v, trial)
         if prox_error(term, x, (v - x) / trial, trial) > _INEXACT * largest(np.abs(v)):
-            return "since the prox is inexact"
+            # One that varies between calls may be improving, and SQP allows for such noise.
+            small = problem.m and problem.n < _LARGE_PROX
+            varies = small and not np.array_equal(x, term._prox(v, trial))
+            return None if varies else "since the prox is inexact"
     # Curved constraints and differenced gradients are where SQP's few steps pay most.
     cheap_steps = problem.linear.all() and not problem.differenced
     if problem.n >= _LARGE_PROX and (many or cheap_steps):

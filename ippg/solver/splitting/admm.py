@@ -22,6 +22,7 @@ from ippg.solver.splitting.limits import Limits, limits_of, tightened
 from ippg.solver.splitting.model import Model, first_model, moved, relaxed
 from ippg.solver.splitting.residuals import (
     AIM,
+    DIVERGENCE,
     IN_DOMAIN,
     MOST_STEPS,
     Residuals,
@@ -41,6 +42,8 @@ from ippg.solver.splitting.term import (
 )
 from ippg.solver.state import Ending, Multipliers, State
 
+#: Below this size SQP is quick whatever the constraints are.
+MANY_VARIABLES = 200
 #: Iterations between reviews of the step: a few more than the acceleration remembers.
 _REVIEW = 25
 #: A residual this many times the error of the prox may be that error alone.
@@ -63,8 +66,8 @@ class Iterate(NamedTuple):
 
 def run(problem: Problem, settings: Settings, start: Start, monitor: Monitor) -> PathRun:
     current, window = _first_iterate(problem, settings, start)
-    accepted, steps = _state(problem, current), 0
-    yield accepted
+    first, steps = _state(problem, current), 0
+    yield first
     convex = current.mapping.limits.term._convex
     z = current.mapping.argument(current.split)
     z = z + current.mapping.residual(current.split, current.model)
@@ -85,14 +88,16 @@ def run(problem: Problem, settings: Settings, start: Start, monitor: Monitor) ->
             yield state._replace(certified=ending is None)
             return ending or Candidate(state, Stop.CONVERGED, start.strict)
         if current.reached or (review and _is_in_domain(current)):
-            accepted, steps = _state(problem, current), steps + 1
-            yield accepted
+            steps += 1
+            yield _state(problem, current)
 
         if review:
             reviews.append(current.residuals())
             stuck = stagnates([seen.excess(monitor) for seen in reviews], _REVIEW)
             if ending := _diagnosis(problem, monitor, current, window, reviews, stuck):
                 return ending
+            if _has_run_away(current, reviews[-1]):
+                return Candidate(first, Stop.NO_PROGRESS, start.strict)
             if stuck or steps >= MOST_STEPS:
                 return Candidate(_state(problem, current), Stop.NO_PROGRESS, start.strict)
             window = _reviewed(window, current, reviews[-1])
@@ -107,7 +112,7 @@ def run(problem: Problem, settings: Settings, start: Start, monitor: Monitor) ->
         if not (length := length_of(residual)) < np.inf:
             break
         z, window = anderson.next(z, residual), window.including(length)
-    return Candidate(accepted, Stop.NO_PROGRESS, start.strict)
+    return Candidate(first, Stop.NO_PROGRESS, start.strict)
 
 
 def _first_iterate(problem: Problem, settings: Settings, start: Start) -> tuple[Iterate, Window]:
@@ -195,7 +200,7 @@ def _diagnosis(
     stuck: bool,
 ) -> Ending | None:
     """An ending that SQP could not improve on."""
-    if diverges(reviews):
+    if diverges(reviews) and _proves_infeasible(problem, current, reviews[-1]):
         misses = reviews[-1].misses
         worst = np.argsort(-misses, kind="stable")
         named = worst[misses[worst] > _NAMED * reviews[-1].violation]
@@ -204,6 +209,24 @@ def _diagnosis(
         gap = 0.0 if stuck else window.least / np.sqrt(problem.n)
         return _blame_prox(problem, monitor, current, gap)
     return None
+
+
+def _proves_infeasible(problem: Problem, current: Iterate, residuals: Residuals) -> bool:
+    """Whether the multipliers dwarf any slope of f + g, under constraints that act as linear.
+
+    A small problem is left to SQP, which can restart from other points.
+    """
+    model, split = current.model, current.split
+    if problem.n < MANY_VARIABLES or split.g is None or model.curved:
+        return False
+    slope = length_of(model.gradient) + length_of(model.curvature * split.x)
+    return residuals.multiplier > DIVERGENCE * (slope + abs(split.g) / np.linalg.norm(split.x))
+
+
+def _has_run_away(current: Iterate, residuals: Residuals) -> bool:
+    """Many curved constraints may have no common tangents, and then blow up the multipliers."""
+    slope = length_of(current.model.gradient) + length_of(current.split.subgradient)
+    return current.model.curved and residuals.multiplier > DIVERGENCE * slope > 0
 
 
 def _blame_prox(problem: Problem, monitor: Monitor, current: Iterate, gap: float) -> Ending | None:

@@ -32,6 +32,7 @@ class Model(NamedTuple):
     secant: Array  # the diagonal that explains the last move
     steepest: float = 0.0  # the largest curvature along a move since `relaxed`
     separable: bool = False  # whether `curvature` is the diagonal Hessian
+    curved: bool = False  # whether the Jacobian has ever changed
     exact: bool = False  # whether it predicted the derivatives at `point`
 
     def at(self, x: Array) -> tuple[Array, Array]:
@@ -63,7 +64,7 @@ def moved(model: Model, point: Point, y: Array, differenced: bool) -> Model:
     if not linear:
         change = change + point.jacobian.T @ y - old.jacobian.T @ y
         jacobian, norms = _with_norms(point.jacobian)
-        model = model._replace(jacobian=jacobian, norms=norms)
+        model = model._replace(jacobian=jacobian, norms=norms, curved=True)
     model = model._replace(point=point, gradient=point.gradient, exact=False)
     return _learnt(model, move, change) if length_of(change) > 10 * error else model
 

@@ -25,7 +25,7 @@ _PATIENCE, _PROGRESS = 600, 10.0
 #: It also gives up after this many accepted steps, which leaves SQP a third of `maxiter`.
 MOST_STEPS = 2000
 #: Infeasibility shows as a level violation, while the multipliers grow by this factor.
-_DIVERGENCE, _LEVEL, _LEAST_VIOLATION = 1e4, 1.1, 1e-6
+DIVERGENCE, _LEVEL, _LEAST_VIOLATION = 1e4, 1.1, 1e-6
 _TINY = float(np.finfo(float).tiny)
 
 
@@ -50,7 +50,9 @@ def measure(limits: Limits, model: Model, split: Split) -> Residuals:
     limiting = model.jacobian.T @ split.y[: c.size]
     limiting[limits.bounded] += split.y[c.size :]
     outside = length_of(split.x[limits.bounded] - split.copies[c.size :])
-    dual = dual_residual(gradient, split.subgradient, model.curvature * split.x, limiting)
+    # The curvature of constraints grows with their multipliers, which must not loosen the test.
+    response = model.curvature * split.x * (not model.curved)
+    dual = dual_residual(gradient, split.subgradient, response, limiting)
     return Residuals(
         0.0 if needs_no_multipliers(limits, model) else dual,
         np.abs(c - split.copies[: c.size]) / (constraint_scales(model, split.x) + _TINY),
@@ -92,6 +94,6 @@ def diverges(reviews: Sequence[Residuals]) -> bool:
     for earlier in reversed(reviews):
         if not _LEAST_VIOLATION < low < earlier.violation < high:
             return False
-        if last.multiplier > _DIVERGENCE * earlier.multiplier > 0:
+        if last.multiplier > DIVERGENCE * earlier.multiplier > 0:
             return True
     return False
