@@ -9,8 +9,17 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ippg.arrays import EPS, Array, largest
-from ippg.linalg.curvature import Correction, Curvature
+from ippg.linalg.curvature import Curvature
+from ippg.linalg.principal import Hessian, hessian_of
 from ippg.linalg.secant_diagonal import SecantDiagonal
+
+#: Two pairs fit one quadratic if s1 @ y2 and s2 @ y1 agree to this share.
+_SYMMETRY = 0.1
+#: A conjugated pair that keeps less than this share of its curvature is mostly error.
+_LEAST_LEFT = 1e-2
+#: The first matrix is sized this far, in logarithms, from the short step of Barzilai and Borwein
+#: to the long one. BFGS mends steps that are too long more quickly than steps that are too short.
+_BOLDNESS = 0.25
 
 
 class InverseBFGS:
@@ -24,6 +33,7 @@ class InverseBFGS:
     def __init__(self, memory: int, first: Array) -> None:
         self.memory, self.first = memory, first
         self._pairs = np.empty((2, memory, first.size))
+        self._nonzero = np.empty((memory, first.size), bool)  # of the steps
         self._triangle = np.zeros((memory, memory))  # inv(R)
         self._diagonal = SecantDiagonal(first)
         self.forget()
@@ -35,35 +45,59 @@ class InverseBFGS:
 
     def _view(self) -> None:
         size = min(self.count, self.memory)
-        self._steps, self._changes = self._pairs[:, :size]
+        self._steps, self._changes = self._pairs[0, :size], self._pairs[1, :size]
         self._inverse = self._triangle[:size, :size]
 
-    def update(self, step: Array, change: Array, moved: Array | None = None) -> None:
+    def update(self, step: Array, change: Array, moved: Array | None = None) -> bool:
         """Learn from a pair, unless its curvature is not positive.
 
-        The first matrix is fitted on the entries that `moved` marks, or else on all.
+        `moved` marks the entries that were free to move, if some were not. The others say nothing
+        of the curvature among these, so the first matrix ignores them.
         """
-        curvature = step.dot(change)
+        curvature = float(step.dot(change))
         if not 0 < curvature < inf:
-            return
-        pair = self._store(step, change, 1 / sqrt(curvature))
-        size = self._diagonal.update(pair if moved is None else pair * moved)
-        if 0 < size < inf:
-            self.first = self._diagonal.inverse * (1 / size)
+            return False
+        self._fit_first(step, change if moved is None else change * moved, curvature)
+        if self.count:
+            step, change, curvature = self._conjugated(step, change, curvature)
+        self._store(step, change, 1 / sqrt(curvature))
+        return True
 
-    def _store(self, step: Array, change: Array, factor: float) -> Array:
+    def _fit_first(self, step: Array, change: Array, curvature: float) -> None:
+        self._diagonal.update(step, change, curvature)
+        shape = self._diagonal.inverse
+        short = curvature / change.dot(shape * change)
+        long = step.dot(step / shape) / curvature
+        if 0 < short < inf and 0 < long < inf:
+            self.first = shape * (short * (long / short) ** _BOLDNESS)
+
+    def _conjugated(
+        self, step: Array, change: Array, curvature: float
+    ) -> tuple[Array, Array, float]:
+        """The pair less its part along the last one, where the function looks quadratic.
+
+        The update then keeps the last secant equation, as it would after an exact line search.
+        """
+        at = (self.count - 1) % self.memory
+        last_step, last_change = self._steps[at], self._changes[at]
+        share, mirrored = float(last_change.dot(step)), float(last_step.dot(change))
+        left = curvature - share * mirrored
+        if abs(share - mirrored) <= _SYMMETRY * abs(share) and left > _LEAST_LEFT * curvature:
+            return step - share * last_step, change - share * last_change, left
+        return step, change, curvature
+
+    def _store(self, step: Array, change: Array, factor: float) -> None:
         at = self.count % self.memory
-        pair = self._pairs[:, at]
-        np.multiply(step, factor, pair[0])
-        np.multiply(change, factor, pair[1])
         self.count += 1
         if self.count <= self.memory:
             self._view()
+        np.multiply(step, factor, self._steps[at])
+        change = np.multiply(change, factor, self._changes[at])
+        self._nonzero[at] = step
         inverse = self._inverse
         inverse[at] = inverse[:, at] = 0.0
-        inverse[:, at] = -inverse.dot(self._steps.dot(pair[1]))
+        inverse[:, at] = -inverse.dot(self._steps.dot(change))
         inverse[at, at] = 1.0
-        return pair
 
     def solve(self, vector: Array, free: Array | None = None) -> Array:
         """H @ vector. With `free`, the pairs are cut down to those entries; so must `vector` be."""
@@ -79,52 +113,41 @@ class InverseBFGS:
             image *= free
         return image
 
-    def explicit(self) -> Array:
-        """The model of the Hessian itself, as a dense matrix."""
-        n = self.first.size
-        if self.count:
-            u = self._inverse.dot(self._steps)
-            v = self._changes.T.dot(u)
-            v.ravel()[:: n + 1] -= 1.0
-            whole = (v.T * self.first).dot(v) + u.T.dot(u)
-            whole.ravel()[:: n + 1] *= 1 + 4 * n * EPS  # definite in spite of rounding
-            _, hessian, failed = lapack.dposv(whole, np.eye(n))
-            if not failed:
-                return hessian
-        return np.diag(1 / self.first)
+    def moved(self) -> Array:
+        """Marks the entries in which some stored step is not 0."""
+        return self._nonzero[: len(self._steps)].any(axis=0)
+
+    def hessian(self, index: Array | None = None) -> Hessian:
+        """inv(H), or its principal submatrix on an `index` that covers `moved`."""
+        pairs, first = self._pairs[:, : len(self._steps)], self.first
+        if index is not None:
+            pairs, first = pairs.take(index, 2), first[index]
+        if self.count > self.memory:
+            pairs = np.roll(pairs, -self.count, 1)
+        return hessian_of(pairs[0], pairs[1], first)
 
     def curvature(self) -> Curvature:
-        """The model of the Hessian itself, dense or in the compact form, whichever is smaller."""
-        diagonal, size = 1 / self.first, len(self._steps)
-        if not size:
-            return Curvature(diagonal)
-        if diagonal.size <= 2 * size:
-            hessian = self.explicit()
-            return Curvature(np.zeros(diagonal.size), (hessian + hessian.T) / 2)
-        factor = np.concatenate([self._steps * diagonal, self._changes])
-        products = self._steps.dot(factor.T)
-        age = (np.arange(size) - self.count) % size
-        products[:, size:] *= age[:, None] > age
-        core = -np.eye(2 * size)
-        core[:size], core[size:, :size] = products, products[:, size:].T
-        inverse, singular = lapack.dgetri(*lapack.dgetrf(core)[:2])
-        return Curvature(diagonal, None, None if singular else Correction(factor, core, inverse))
+        return self.hessian().curvature() if self.count else Curvature(1 / self.first)
 
     def save(self) -> dict[str, Array]:
-        oldest_first = np.arange(self.count - len(self._steps), self.count) % self.memory
-        return {"pairs": self._pairs.take(oldest_first, 1), "first_matrix": self.first}
+        """The model as plain arrays. They are not copies, so the next update outdates them."""
+        pairs = self._pairs[:, : len(self._steps)]
+        return {"pairs": pairs, "pair_count": np.array(self.count), "first_matrix": self.first}
 
     @classmethod
     def restored(cls, memory: int, n: int, saved: Mapping[str, Array]) -> InverseBFGS | None:
-        """The model that `save` described; None if `saved` is something else."""
-        pairs, first = saved.get("pairs"), saved.get("first_matrix")
-        if pairs is None or first is None or first.shape != (n,) or pairs.shape[::2] != (2, n):
+        """The model that `save` described; None if it has no pairs or `saved` is something else."""
+        try:
+            pairs, count, first = saved["pairs"], int(saved["pair_count"]), saved["first_matrix"]
+        except KeyError:
             return None
-        if not (pairs.size and np.isfinite(pairs).all() and ((first > 0) & (first < inf)).all()):
+        if first.shape != (n,) or pairs.shape[::2] != (2, n) or not pairs.size:
             return None
-        model = cls(memory, first)
-        for step, change in zip(*pairs[:, -memory:], strict=True):
-            model._store(step, change, 1.0)
+        if not (np.isfinite(pairs).all() and ((first > 0) & (first < inf)).all()):
+            return None
+        model, size = cls(memory, first), pairs.shape[1]
+        for number in range(count - min(size, memory), count):
+            model._store(pairs[0, number % size], pairs[1, number % size], 1.0)
         return model
 
     @classmethod
@@ -142,6 +165,6 @@ class InverseBFGS:
             values = np.abs(values)
             values = np.sqrt(np.maximum(values, EPS * max(largest(values), 1.0)))[:, None]
             model._pairs[:, :n] = vectors.T * root / values, vectors.T / root * values
-            model._triangle[:n, :n], model.count = np.eye(n), n
+            model._triangle[:n, :n], model._nonzero[:n], model.count = np.eye(n), True, n
             model._view()
         return model

@@ -3,39 +3,57 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.linalg import lapack
 
-from ippg.arrays import Array
+from ippg.arrays import EPS, Array
 from ippg.linalg.inverse_bfgs import InverseBFGS
+from ippg.linalg.principal import Hessian
 from ippg.prox._box import clip
 from ippg.solver.quasi_newton.orthant import Orthant
 
+#: The active-set method stops here; the next step goes on from the limits that it has met.
+_MOST_ROUNDS = 30
 
-def direction(model: InverseBFGS, x: Array, orthant: Orthant, dense: bool) -> Array:
-    """A direction of descent. With `dense`, it minimises the model on a face of the orthant."""
-    slope, free, lower, upper = orthant
-    if lower is None and upper is None:
-        return model.solve(-slope)
+
+def direction(model: InverseBFGS, orthant: Orthant, careful: bool) -> Array:
+    """A direction of descent, on the orthant's `index`.
+
+    Where bounds get in the way, a `careful` step minimises the model on a face of the box. The
+    other kind needs no factorisation, but may be spoilt by its projection.
+    """
+    index, x, slope, free, lower, upper = orthant
     if not model.count:
-        return -model.first * slope
-    if not dense:
-        return _two_metric(model, x, orthant)
-    least = np.full(x.size, -np.inf) if lower is None else lower - x
-    most = np.full(x.size, np.inf) if upper is None else upper - x
+        return -model.first[index] * slope
+    if isinstance(index, np.ndarray):
+        return _between_kinks(model, orthant)
     if free is None:
         step = model.solve(-slope)
-        if not np.count_nonzero((step < least) | (step > most)):
+        if (lower is None and upper is None) or not orthant.cuts(step):
             return step
-        free = np.ones(x.size, bool)
-    step = active_set_step(model.explicit(), slope, least, most, free)
-    # x + (limit - x) may round to just inside the limit, so aim a little beyond it.
-    return step * (1 + 1e-15 * ((step == least) | (step == most)))
+    if not careful:
+        return _two_metric(model, orthant)
+    least = np.full(x.size, -np.inf) if lower is None else lower - x
+    most = np.full(x.size, np.inf) if upper is None else upper - x
+    moving = np.arange(x.size) if free is None else free.nonzero()[0]
+    return active_set_step(model.hessian(), slope, least, most, moving)
 
 
-def _two_metric(model: InverseBFGS, x: Array, orthant: Orthant) -> Array:
+def _between_kinks(model: InverseBFGS, orthant: Orthant) -> Array:
+    """A careful step, at a cost that grows only with the variables that have moved of late."""
+    index, x, slope, _, lower, upper = orthant
+    assert lower is not None and upper is not None
+    marked = model.moved()
+    marked[index] = True
+    involved = marked.nonzero()[0]
+    moving = involved.searchsorted(index)
+    slopes, least, most = np.zeros((3, involved.size))
+    slopes[moving], least[moving], most[moving] = slope, lower - x, upper - x
+    return active_set_step(model.hessian(involved), slopes, least, most, moving)[moving]
+
+
+def _two_metric(model: InverseBFGS, orthant: Orthant) -> Array:
     """Bertsekas's projected Newton step: variables about to reach a limit ignore the pairs."""
     plain = model.first * orthant.slope
-    target = x - plain
+    target = orthant.x - plain
     free = orthant.project(target.copy()) == target
     if orthant.free is not None:
         free &= orthant.free
@@ -44,33 +62,42 @@ def _two_metric(model: InverseBFGS, x: Array, orthant: Orthant) -> Array:
     return np.negative(step, step)
 
 
-def active_set_step(hessian: Array, slope: Array, least: Array, most: Array, free: Array) -> Array:
+def active_set_step(
+    hessian: Hessian, slope: Array, least: Array, most: Array, moving: Array
+) -> Array:
     """Lowers slope @ d + d @ hessian @ d / 2 within least <= d <= most, from d = 0.
 
-    Each round aims at the minimiser over the free entries and holds those that meet a limit.
+    Each round aims at the minimiser over the `moving` entries and holds those that meet a limit.
     """
-    step, gradient, value = np.zeros(slope.size), slope, 0.0
-    moving = free.nonzero()[0]
-    while moving.size:
-        block = hessian.take(moving, 0).take(moving, 1)
-        _, newton, failed = lapack.dposv(block, gradient[moving])
-        if failed:
+    step, gradient = np.zeros(slope.size), slope
+    for _ in range(_MOST_ROUNDS):
+        newton = hessian.solve(moving, gradient[moving]) if moving.size else None
+        if newton is None:
             break
         target = step.copy()
         target[moving] -= newton
-        projected = clip(target, least, most)
-        outside = projected != target
-        if not np.count_nonzero(outside):
-            return target
-        move = target - step
-        room = np.where(outside, (projected - step) / move, np.inf)
-        length = room.min()
-        # The projection can settle many limits at once, but may also undo the gain.
-        at_first_limit = value + gradient.dot(move) * length * (1 - length / 2)
-        if not projected.dot(slope + hessian.dot(projected) / 2) <= at_first_limit:
-            outside = ~(room > length)
-            projected = np.where(outside, projected, clip(step + length * move, least, most))
-        step, moving = projected, moving[~outside[moving]]
-        gradient = slope + hessian.dot(step)
-        value = step.dot(slope + gradient) / 2
-    return step
+        if not np.count_nonzero((target < least) | (target > most)):
+            step = target
+            break
+        step, gradient, met = _toward(hessian, step, gradient, target, least, most)
+        moving = moving[~met[moving]]
+    # x + (limit - x) may round to just inside the limit, so aim a little beyond it.
+    return step * (1 + 4 * EPS * ((step == least) | (step == most)))
+
+
+def _toward(
+    hessian: Hessian, step: Array, gradient: Array, target: Array, least: Array, most: Array
+) -> tuple[Array, Array, Array]:
+    """The next point on the way to a `target` outside, the model's gradient, and the limits met.
+
+    The target's projection settles many limits at once, but may also undo the gain. It is taken
+    if it gains as much as the move to the first limit.
+    """
+    move, limit = target - step, clip(target, least, most)
+    room = np.where(limit != target, (limit - step) / move, np.inf)
+    length, change = room.min(), hessian.times(limit - step)
+    if (limit - step).dot(gradient + change / 2) <= gradient.dot(move) * length * (1 - length / 2):
+        return limit, gradient + change, room < np.inf
+    met = ~(room > length)
+    reached = np.where(met, limit, step + length * move)
+    return reached, gradient + hessian.times(reached - step), met

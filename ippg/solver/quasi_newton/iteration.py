@@ -8,22 +8,23 @@ from math import inf
 import numpy as np
 
 from ippg.arrays import Array, length_of
+from ippg.linalg.curvature import Curvature
 from ippg.linalg.inverse_bfgs import InverseBFGS
 from ippg.problem.problem import Problem
 from ippg.prox._box import clip
 from ippg.solver.monitor import Monitor
 from ippg.solver.path import Candidate, PathRun, Start, Stop
 from ippg.solver.quasi_newton.direction import direction
-from ippg.solver.quasi_newton.orthant import Separable
-from ippg.solver.quasi_newton.search import Iterate, LineSearch
+from ippg.solver.quasi_newton.orthant import Orthant, Separable
+from ippg.solver.quasi_newton.search import Evaluator, Iterate, Trial, line_search
 from ippg.solver.settings import Settings
 from ippg.solver.state import State
 
 #: Products with this many stored numbers cost about as much as the rest of a step.
-_CHEAP_STORAGE = 30_000
+_CHEAP_STORAGE = 50_000
 _FEWEST_PAIRS, _MOST_PAIRS = 10, 100
-#: Up to this many variables, a factorisation costs about as much as the rest of a step.
-_CHEAP_FACTOR = 60
+#: Once the projection onto the bounds has spoilt this many steps, all further ones are careful.
+_MOST_SPOILT = 2
 #: A step that gains less than this share of a parabola's gain has left its curvature behind.
 _LEAST_AGREEMENT = 0.5
 #: Steps in a row that may show no progress, in the objective or in the predicted reduction.
@@ -32,39 +33,43 @@ _PATIENCE = 8
 
 def run(problem: Problem, settings: Settings, start: Start, monitor: Monitor) -> PathRun:
     term = Separable(problem)
-    search = LineSearch(problem, term, monitor, start.strict)
-    model, sized = _first_model(problem, settings, start)
-    dense = problem.n <= _CHEAP_FACTOR
-
-    def state_at(iterate: Iterate, certified: bool) -> State:
-        multipliers = partial(term.multipliers, iterate.point)
-        return State(
-            iterate.point, iterate.g, multipliers, 0.0, model.save, certified, model.curvature
-        )
+    evaluator = Evaluator(problem, term, monitor, start.strict)
+    model = _first_model(problem, settings, start, evaluator.differenced)
 
     def diagonal() -> Array:
         return 1 / model.first
+
+    def hessian(x: Array) -> Curvature:
+        return model.curvature().plus(-term.remainder_curvature(x))
+
+    def state_at(iterate: Iterate, certified: bool) -> State:
+        point, g, _ = iterate
+        multipliers = partial(term.multipliers, point)
+        return State(point, g, multipliers, 0.0, model.save, certified, partial(hessian, point.x))
 
     point = start.point
     iterate = Iterate(point, term.value(point.x), term.smooth_gradient(point))
     if iterate.g == inf:
         yield (state := state_at(iterate, False))
         x = clip(point.x, term.lb, term.ub)
-        iterate = search.iterate_at(x, problem.objective(x), term.value(x))
+        iterate = evaluator.iterate(x, evaluator.f(x), evaluator.g(x))
         if not iterate.point.is_finite():
             return Candidate(state, Stop.NOT_FINITE, start.strict)
 
-    reach, least_gain, idle = 1.0, inf, 0
+    # Without curvature to go by, a step is given this length in units of the scales.
+    reach = None if model.count or start.hessian is not None else 1.0
+    spoilt = _MOST_SPOILT if evaluator.differenced or model.count else 0
+    least_gain, idle, no_step = inf, 0, np.zeros(problem.n)
     while True:
-        x = iterate.point.x
-        orthant = term.orthant(x, iterate.gradient)
-        if not (sized or model.count):
-            size = length_of(model.first * orthant.slope / start.scales)
-            if 0 < size < inf:
-                model.first = model.first * (reach / size)
-        step = direction(model, x, orthant, dense)
+        orthant = term.orthant(iterate.point.x, iterate.gradient, model.first)
+        if reach is not None:
+            _resize(model, orthant, start.scales, reach)
+        step = direction(model, orthant, careful=spoilt >= _MOST_SPOILT)
         gain = -float(orthant.slope.dot(step)) / 2
-        converged = monitor.should_stop(iterate.point, iterate.g, step, gain, diagonal)
+
+        whole_step = orthant.embed(step, no_step)
+        converged = monitor.should_stop(iterate.point, iterate.g, whole_step, gain, diagonal)
+        converged = converged and not orthant.lands(step)  # zeros and bounds must be exact
         yield (state := state_at(iterate, converged))
         if converged:
             return Candidate(state, Stop.CONVERGED, start.strict)
@@ -73,27 +78,44 @@ def run(problem: Problem, settings: Settings, start: Start, monitor: Monitor) ->
         if not 0 < gain < inf or idle >= _PATIENCE:
             return Candidate(state, Stop.NO_PROGRESS, start.strict)
 
-        accepted = search(iterate, orthant, step)
-        if isinstance(accepted, Stop):
-            return Candidate(state, accepted, start.strict)
-        if accepted.agreement < _LEAST_AGREEMENT:
-            model.forget()
-        else:
-            change = accepted.iterate.gradient - iterate.gradient
-            model.update(accepted.step, change, orthant.free)
-        if not model.count:
-            sized, reach = False, length_of(accepted.step / start.scales)
-        least_gain, idle = (inf, 0) if accepted.reduction else (least_gain, idle + 1)
-        iterate = accepted.iterate
+        trial = line_search(evaluator, iterate, orthant, step)
+        if isinstance(trial, Stop):
+            return Candidate(state, trial, start.strict)
+        spoilt += trial.length < 1 and model.count > 0 and orthant.cuts(step)
+        least_gain, idle = (least_gain, idle + 1) if trial.hidden else (inf, 0)
+
+        taken = orthant.embed(trial.step, no_step)
+        _learn(model, orthant, trial, taken)
+        reach = None if model.count else length_of(taken / start.scales)
+        assert trial.iterate is not None
+        iterate = trial.iterate
 
 
-def _first_model(problem: Problem, settings: Settings, start: Start) -> tuple[InverseBFGS, bool]:
-    """The model, and whether its size is known as well as its shape."""
-    memory = settings.memory or min(max(_CHEAP_STORAGE // problem.n, _FEWEST_PAIRS), _MOST_PAIRS)
+def _first_model(
+    problem: Problem, settings: Settings, start: Start, differenced: bool
+) -> InverseBFGS:
+    """With as many pairs as are cheap; beside a differenced gradient, any number is."""
+    cheap = _MOST_PAIRS if differenced else _CHEAP_STORAGE // problem.n
+    memory = settings.memory or min(max(cheap, _FEWEST_PAIRS), _MOST_PAIRS)
     first = start.scales * start.scales
-    if start.hessian is not None and np.isfinite(start.hessian).all():
-        if start.hessian.ndim == 2:
-            return InverseBFGS.of_matrix(memory, start.hessian, first), True
-        return InverseBFGS(memory, 1 / start.hessian), True
-    restored = InverseBFGS.restored(memory, problem.n, start.memory)
-    return (InverseBFGS(memory, first), False) if restored is None else (restored, True)
+    if start.hessian is None:
+        return InverseBFGS.restored(memory, problem.n, start.memory) or InverseBFGS(memory, first)
+    if start.hessian.ndim == 2:
+        return InverseBFGS.of_matrix(memory, start.hessian, first)
+    return InverseBFGS(memory, 1 / start.hessian)
+
+
+def _resize(model: InverseBFGS, orthant: Orthant, scales: Array, reach: float) -> None:
+    length = length_of((model.first / scales)[orthant.index] * orthant.slope)
+    if 0 < length < inf:
+        model.first = model.first * (reach / length)
+
+
+def _learn(model: InverseBFGS, orthant: Orthant, trial: Trial, step: Array) -> None:
+    """Update the model, or clear it if the step has shown it to be out of date."""
+    assert trial.gradient_change is not None
+    moved = orthant.free if isinstance(orthant.index, slice) else step != 0
+    if trial.agreement() < _LEAST_AGREEMENT:
+        model.forget()
+    elif not model.update(step, trial.gradient_change, moved) and trial.length > 1:
+        model.forget()  # the curvature is negative, and the model's steps are too short

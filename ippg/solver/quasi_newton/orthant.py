@@ -9,18 +9,38 @@ import numpy as np
 from ippg.arrays import Array
 from ippg.problem.point import Point
 from ippg.problem.problem import Problem
-from ippg.prox._box import clip
-from ippg.prox._kinks import kinks_of
+from ippg.prox._base import Operator
+from ippg.prox._kinks import Kinks, kinks_of
 from ippg.solver.state import Multipliers
+
+_ALL = slice(None)
+#: A step may free as many variables from their kinks as are off them, or else this many. Most of
+#: those that want to move at first would come back, and each makes the model dearer.
+_FEWEST_FREED = 100
+#: A move by this share of the distance from a kink seldom leaves a piece of the penalty.
+_NEARBY = 1e-6
 
 
 class Orthant(NamedTuple):
-    """The box that steepest descent enters from a point."""
+    """The box that steepest descent enters from a point.
 
+    Kinks may hold most variables. The arrays here then leave those out, and cover only `index`.
+    """
+
+    index: Array | slice
+    x: Array
     slope: Array  # the least subgradient of f + g and the bounds: 0 where a variable is held
-    free: Array | None = None  # the variables that are not held; None if all are
+    free: Array | None = None  # the variables that no bound holds; None if that is all
     lower: Array | None = None  # None if there is no limit on this side
     upper: Array | None = None
+
+    def embed(self, part: Array, rest: Array) -> Array:
+        """`part` on `index`, and `rest` elsewhere."""
+        if self.index is _ALL:
+            return part
+        whole = rest.copy()
+        whole[self.index] = part
+        return whole
 
     def project(self, x: Array) -> Array:
         """Clips x in place."""
@@ -29,6 +49,19 @@ class Orthant(NamedTuple):
         if self.upper is not None:
             np.minimum(x, self.upper, out=x)
         return x
+
+    def cuts(self, step: Array) -> bool:
+        """Whether the step ends beyond a limit."""
+        target = self.x + step
+        return bool(np.count_nonzero(self.project(target.copy()) != target))
+
+    def lands(self, step: Array) -> bool:
+        """Whether the step takes some variable onto a limit."""
+        if self.lower is None and self.upper is None:
+            return False
+        target = self.project(self.x + step)
+        at_limit = (target == self.lower) | (target == self.upper)
+        return bool(np.count_nonzero(at_limit & (target != self.x)))
 
 
 class Separable:
@@ -39,18 +72,16 @@ class Separable:
         lb, ub = problem.lb, problem.ub
         self._kinked = self._curved = False
         if self._term is not None:
-            kinks = kinks_of(self._term, problem.x0)
-            assert kinks is not None
+            kinks = _kinks_at(self._term, problem.x0)
             if not self._term._convex:  # a concave penalty is steepest at its center
-                kinks = kinks_of(self._term, kinks.center)
-                assert kinks is not None
+                kinks = _kinks_at(self._term, kinks.center)
             lb, ub = np.maximum(lb, kinks.lb), np.minimum(ub, kinks.ub)
-            self._kinks, self._smooth = kinks, kinks.weight == 0
-            self._kinked = not self._smooth.all()
+            self._kinks, smooth = kinks, kinks.weight == 0
+            self._kinked = not smooth.all()
             self._curved = not self._term._convex or bool(kinks.bend.any())
             # A variable on one side of its kink stays there for one step.
-            self._above = np.where(self._smooth, lb, np.maximum(lb, kinks.center))
-            self._below = np.where(self._smooth, ub, np.minimum(ub, kinks.center))
+            self._above = np.where(smooth, lb, np.maximum(lb, kinks.center))
+            self._below = np.where(smooth, ub, np.minimum(ub, kinks.center))
         self.lb, self.ub = lb, ub
         self._lower = lb if lb.max() > -np.inf else None
         self._upper = ub if ub.min() < np.inf else None
@@ -62,51 +93,78 @@ class Separable:
         """The gradient of f plus the remainder, whose Hessian the model learns."""
         if not self._curved:
             return point.gradient
-        kinks, tangent = self._kinks, kinks_of(self._term, point.x)
-        assert tangent is not None
-        offset = point.x - kinks.center
-        fall = (kinks.weight - tangent.weight) * np.sign(offset)
-        return point.gradient + kinks.bend * offset - fall
+        return point.gradient + self._remainder_gradient(point.x)
 
-    def slope_along(self, x: Array, gradient: Array, step: Array) -> float:
-        """The derivative of f + g along a step, as that step arrives at x."""
-        slope = gradient.dot(step)
-        if self._kinked:
-            side = np.sign(x - self._kinks.center)
-            slope += self._kinks.weight.dot(side * step - (side == 0) * np.abs(step))
-        return slope
+    def _remainder_gradient(self, x: Array) -> Array:
+        kinks, offset = self._kinks, x - self._kinks.center
+        fall = (kinks.weight - self._tangent(x).weight) * np.sign(offset)
+        return kinks.bend * offset - fall
 
-    def orthant(self, x: Array, gradient: Array) -> Orthant:
-        lower, upper, slope, held = self._lower, self._upper, gradient, None
+    def _tangent(self, x: Array) -> Kinks:
+        """Only a concave penalty has kinks that depend on x."""
+        assert self._term is not None
+        return self._kinks if self._term._convex else _kinks_at(self._term, x)
+
+    def orthant(self, x: Array, gradient: Array, metric: Array) -> Orthant:
+        """`metric` is a diagonal model of the inverse Hessian."""
         if self._kinked:
-            weight, side = self._kinks.weight, np.sign(x - self._kinks.center)
-            at_kink = side == 0
-            slack = weight * at_kink
-            slope = gradient + weight * side
-            slope -= clip(slope, -slack, slack)
-            side -= at_kink * np.sign(slope)
-            held = (side == 0) & ~self._smooth
-            lower = np.where(side > 0, self._above, self.lb)
-            upper = np.where(side < 0, self._below, self.ub)
-        if self._lower is not None:
-            blocked = (x <= self._lower) & (slope >= 0)
-            held = blocked if held is None else held | blocked
-        if self._upper is not None:
-            blocked = (x >= self._upper) & (slope <= 0)
-            held = blocked if held is None else held | blocked
-        if held is None or not np.count_nonzero(held):
-            return Orthant(slope, None, lower, upper)
+            return self._between_kinks(x, gradient, metric)
+        lower, upper = self._lower, self._upper
+        if lower is None and upper is None:
+            return Orthant(_ALL, x, gradient)
+        held = _held(x, gradient, lower, upper)
+        if not np.count_nonzero(held):
+            return Orthant(_ALL, x, gradient, None, lower, upper)
         free = ~held
-        return Orthant(slope * free, free, lower, upper)
+        return Orthant(_ALL, x, gradient * free, free, lower, upper)
+
+    def _between_kinks(self, x: Array, gradient: Array, metric: Array) -> Orthant:
+        weight, center = self._kinks.weight, self._kinks.center
+        excess, off_kink = np.abs(gradient) - weight, x != center
+        free = (excess > 0) | off_kink
+        if self._lower is not None or self._upper is not None:
+            side = np.where(off_kink, np.sign(x - center), -np.sign(gradient))
+            free &= ~_held(x, gradient + weight * side, self._lower, self._upper)
+        freed = (free & ~off_kink).nonzero()[0]
+        most = max(np.count_nonzero(off_kink), _FEWEST_FREED)
+        if freed.size > most:
+            gains = excess[freed] ** 2 * metric[freed]
+            free[freed[np.argpartition(-gains, most)[most:]]] = False
+        index = free.nonzero()[0]
+        x, gradient = x[index], gradient[index]
+        side = np.sign(np.where(off_kink[index], x - center[index], -gradient))
+        lower = np.where(side > 0, self._above[index], self.lb[index])
+        upper = np.where(side < 0, self._below[index], self.ub[index])
+        return Orthant(index, x, gradient + weight[index] * side, None, lower, upper)
+
+    def remainder_curvature(self, x: Array) -> Array | float:
+        """The remainder is piecewise quadratic, so a short secant gives its curvature."""
+        if not self._curved:
+            return 0.0
+        nearby = x + _NEARBY * (x - self._kinks.center)
+        secant = (self._remainder_gradient(nearby) - self._remainder_gradient(x)) / (nearby - x)
+        return np.where(nearby != x, secant, 0.0)
 
     def multipliers(self, point: Point) -> Multipliers:
         x, wanted, problem = point.x, -point.gradient, self._problem
         if self._term is None:
             subgradient = np.zeros(x.size)
         else:
-            kinks = kinks_of(self._term, x)
-            assert kinks is not None
-            subgradient = kinks.nearest_subgradient(x, wanted)
+            subgradient = self._tangent(x).nearest_subgradient(x, wanted)
             wanted -= subgradient
         active = ((x <= problem.lb) & (wanted < 0)) | ((x >= problem.ub) & (wanted > 0))
         return Multipliers(point.c, subgradient, np.where(active, wanted, 0.0))
+
+
+def _kinks_at(term: Operator, x: Array) -> Kinks:
+    kinks = kinks_of(term, x)
+    assert kinks is not None
+    return kinks
+
+
+def _held(x: Array, slope: Array, lower: Array | None, upper: Array | None) -> Array:
+    if upper is None:
+        return (x <= lower) & (slope >= 0)
+    if lower is None:
+        return (x >= upper) & (slope <= 0)
+    return ((x <= lower) & (slope >= 0)) | ((x >= upper) & (slope <= 0))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from math import inf, isfinite, nan, sqrt
 from typing import NamedTuple
 
@@ -20,12 +21,20 @@ _SUFFICIENT = 1e-4
 _STILL_STEEP = 0.9
 #: So is one that keeps this share, if a cubic through both ends has no minimum.
 _STILL_FALLING = 0.2
+#: Without the gradient, so is one at whose end a parabola keeps this share.
+_WORTH_A_VALUE = 0.4
 #: A difference of two values may be off by this many times the noise of one.
 _NOISE_MARGIN = 4.0
-#: The first extrapolation multiplies the length by this; each further one by more.
+#: Values show the shape of the objective only where they differ by this many times their noise.
+_CLEAR = 100.0
+#: The first extrapolation multiplies the length by this; each further one by twice as much.
 _GROWTH = 4.0
 #: The first backtrack keeps at least this share of the length; each further one may keep less.
-_SHRINK = 0.1
+_SHRINK, _HARSHER, _HARSHEST = 0.1, 0.3, 1e-4
+#: On an unbounded problem the search stops at this length, well before values overflow.
+_LONGEST = 1e12
+#: Between a short step and a long one, it bisects until they are this near in ratio.
+_NARROW = 1.2
 _MOST_TRIALS = 25
 
 
@@ -35,104 +44,156 @@ class Iterate(NamedTuple):
     gradient: Array  # of the smooth part of f + g
 
 
-class Accepted(NamedTuple):
-    iterate: Iterate
-    step: Array
-    reduction: float  # of f + g; 0 if noise hides it
-    #: The reduction over what a quadratic with the same slopes at both ends would give.
-    agreement: float
+class Evaluator:
+    """f, g and the gradient, for one run."""
 
-
-class _Trial(NamedTuple):
-    length: float
-    change: float  # of f + g
-    slope: float  # by the length; NaN where it is not known
-
-
-class LineSearch:
     def __init__(self, problem: Problem, term: Separable, monitor: Monitor, strict: Array) -> None:
-        self._problem, self._term, self._monitor, self._strict = problem, term, monitor, strict
-        self._costly_gradients = problem.smooth.differencer is not None
+        self._term, self._monitor, self._strict, self._no_values = term, monitor, strict, problem.c0
+        self.f, self.g = problem.objective, term.value
+        #: A gradient then costs n values, so a search should make do with values.
+        self.differenced = problem.smooth.differencer is not None
 
-    def iterate_at(self, x: Array, f: float, g: float) -> Iterate:
-        point = self._monitor.differentiate(x, f, self._problem.c0, self._strict)
+    def iterate(self, x: Array, f: float, g: float) -> Iterate:
+        point = self._monitor.differentiate(x, f, self._no_values, self._strict)
         return Iterate(point, g, self._term.smooth_gradient(point))
 
-    def __call__(self, start: Iterate, orthant: Orthant, direction: Array) -> Accepted | Stop:
-        problem, term, origin = self._problem, self._term, start.point
-        noise = _NOISE_MARGIN * (self._monitor.noise(origin.f) + EPS * start.g)
-        short, long = _Trial(0.0, 0.0, nan), None
-        best: Accepted | Stop = Stop.NO_PROGRESS
-        length, growth, shrink = 1.0, _GROWTH, _SHRINK
-        for _ in range(_MOST_TRIALS):
-            x = orthant.project(origin.x + (direction if length == 1 else length * direction))
-            step = x - origin.x
-            linear = float(orthant.slope.dot(step))
-            if not linear < 0:
-                if long is not None and not np.count_nonzero(step):
-                    break
-                # The step is lost in rounding, or else the projection has turned it uphill.
-                length *= _SHRINK if np.count_nonzero(step) else 1 / _SHRINK
-                continue
-            if long is not None and not short.length and self._too_fine(origin, step):
-                break
-            f, g = problem.objective(x), term.value(x)
-            change, slope = (f - origin.f) + (g - start.g), nan
-            hidden = abs(change) <= noise and -linear <= _NOISE_MARGIN * noise
-            if hidden and long is not None and not long.slope > 0 and not short.length:
-                break  # the values rose where the slopes promised a fall
-            pays = hidden or -inf < change <= min(_SUFFICIENT * linear, short.change)
-            if pays:
-                iterate = self.iterate_at(x, f, g)
-                slope = float(term.slope_along(x, iterate.gradient, step))
-                if not isfinite(slope):
-                    change = slope = nan
-                elif hidden:
-                    change = (linear + slope) / 2
-                pays = change <= min(_SUFFICIENT * linear, short.change)
-            if not short.length:
-                short = _Trial(0.0, 0.0, linear / length)
-            if pays:
-                trapezoid = (linear + slope) / 2
-                agreement = change / trapezoid if trapezoid < 0 and -change > 10 * noise else 1.0
-                best = Accepted(iterate, step, 0.0 if hidden else -change, agreement)
-                if not _too_short(linear, change, slope, noise, long is None):
-                    break
-                if short.length and change == short.change:
-                    break  # the path has ended in a corner
-                short = _Trial(length, change, slope / length)
-            elif short.length and long is None and short.slope > _STILL_STEEP * linear / length:
-                break
-            else:
-                long = _Trial(length, change, slope / length)
-                if not short.length:
-                    best = Stop.NO_PROGRESS if isfinite(change) else Stop.NOT_FINITE
-            if long is None:
-                length, growth = length * growth, 2 * growth
-            else:
-                length, shrink = _between(short, long, shrink), max(shrink * 0.3, 1e-4)
-        return best
+    def noise(self, iterate: Iterate) -> float:
+        """How far a change of f + g from this iterate may be off."""
+        return _NOISE_MARGIN * (self._monitor.noise(iterate.point.f) + EPS * iterate.g)
 
-    def _too_fine(self, origin: Point, step: Array) -> bool:
+
+@dataclass(slots=True)
+class Trial:
+    """A point of the path. Both slopes are along the whole step that leads to it."""
+
+    length: float
+    step: Array  # on the orthant's index
+    x: Array
+    f: float
+    g: float
+    change: float  # of f + g
+    clarity: float  # the size of that change over its noise
+    hidden: bool  # noise hides even the first-order change, so `change` comes from the slopes
+    first_slope: float
+    last_slope: float = nan
+    iterate: Iterate | None = None  # once the gradient is known
+    gradient_change: Array | None = None
+
+    def pays(self, to_beat: Trial | None) -> bool:
+        enough = _SUFFICIENT * self.first_slope
+        return -inf < self.change <= (enough if to_beat is None else min(enough, to_beat.change))
+
+    def is_steep(self) -> bool:
+        return self.last_slope < _STILL_STEEP * self.first_slope
+
+    def is_falling(self) -> bool:
+        """Whether a much longer step is likely to pay, as it does down the side of exp."""
+        first, last = self.first_slope, self.last_slope
+        if not (last < _STILL_FALLING * first and self.clarity > _CLEAR):
+            return False
+        if self.iterate is None:
+            return last < _WORTH_A_VALUE * first
+        cubic = first + last - 3 * self.change
+        return cubic * cubic < first * last
+
+    def agreement(self) -> float:
+        """The change, as a share of that of a parabola with the same slopes."""
+        parabola = (self.first_slope + self.last_slope) / 2
+        return self.change / parabola if parabola < 0 and self.clarity > _CLEAR else 1.0
+
+
+class _Path:
+    """The projection of a ray onto an orthant."""
+
+    def __init__(self, evaluator: Evaluator, start: Iterate, orthant: Orthant) -> None:
+        self._evaluator, self._start, self._orthant = evaluator, start, orthant
+        self._noise = evaluator.noise(start)
+
+    def trial(self, length: float, part: Array, step: Array, slope: float) -> Trial:
+        evaluator, start, noise = self._evaluator, self._start, self._noise
+        x = self._orthant.embed(part, start.point.x)
+        f, g = evaluator.f(x), evaluator.g(x)
+        change = (f - start.point.f) + (g - start.g)
+        clarity = abs(change) / noise if noise else inf
+        hidden = clarity <= 1 and -slope <= _NOISE_MARGIN * noise
+        return Trial(length, step, x, f, g, change, clarity, hidden, slope)
+
+    def differentiate(self, trial: Trial) -> None:
+        trial.iterate = self._evaluator.iterate(trial.x, trial.f, trial.g)
+        trial.gradient_change = change = trial.iterate.gradient - self._start.gradient
+        trial.last_slope = trial.first_slope + float(change[self._orthant.index].dot(trial.step))
+        if not isfinite(trial.last_slope if trial.step.size == change.size else change.dot(change)):
+            trial.change = nan
+        elif trial.hidden:
+            trial.change = (trial.first_slope + trial.last_slope) / 2
+
+    def resolves(self, step: Array) -> bool:
         """Forward differences say nothing about moves below their own step."""
-        return origin.truncation is not None and not (np.abs(step) > origin.truncation).any()
+        finest = self._start.point.truncation
+        return bool((np.abs(step) > (0 if finest is None else finest[self._orthant.index])).any())
 
 
-def _too_short(linear: float, change: float, slope: float, noise: float, is_open: bool) -> bool:
-    if slope < _STILL_STEEP * linear:
-        return True
-    if not (is_open and slope < _STILL_FALLING * linear and -change > 100 * noise):
-        return False
-    bend = linear + slope - 3 * change
-    return bend * bend < linear * slope
+def line_search(
+    evaluator: Evaluator, start: Iterate, orthant: Orthant, direction: Array
+) -> Trial | Stop:
+    """The best trial, with its gradient. `short` is the best so far, and `long` went too far."""
+    path = _Path(evaluator, start, orthant)
+    short: Trial | None = None
+    long: Trial | None = None
+    length, growth, shrink = 1.0, _GROWTH, _SHRINK
+    for _ in range(_MOST_TRIALS):
+        part = orthant.project(orthant.x + (direction if length == 1 else length * direction))
+        step = part - orthant.x
+        slope = float(orthant.slope.dot(step))
+        if short and (not -inf < slope < 0 or slope == short.first_slope):
+            break  # the path has turned uphill, or ended in a corner
+        if long and not short and not path.resolves(step):
+            break
+        if not -inf < slope < 0:  # the projection has spoilt the step, or rounding has lost it
+            length *= _HARSHER if step.any() else _GROWTH**2
+            continue
+
+        trial = path.trial(length, part, step, slope)
+        if trial.hidden and long and not short and not long.last_slope > 0:
+            break  # the values rose where the slopes promised a fall
+        if trial.hidden or (trial.pays(short) and not evaluator.differenced):
+            path.differentiate(trial)
+        elif trial.pays(short):
+            trial.last_slope = 2 * trial.change - slope
+
+        if trial.pays(short):
+            short = trial
+            if not (trial.is_steep() or (not long and trial.is_falling())) or length > _LONGEST:
+                break
+        else:
+            long = trial
+
+        if short and long:
+            if not short.is_steep() or long.length < _NARROW * short.length:
+                break
+            length = sqrt(short.length * long.length)
+        elif long:
+            length, shrink = _interpolated(long, shrink), max(_HARSHER * shrink, _HARSHEST)
+        else:
+            length, growth = _extrapolated(trial, growth), 2 * growth
+
+    if short and short.iterate is None:
+        path.differentiate(short)
+    last = short or long
+    if last and not isfinite(last.change):
+        return Stop.NOT_FINITE
+    return short or Stop.NO_PROGRESS
 
 
-def _between(short: _Trial, long: _Trial, shrink: float) -> float:
+def _interpolated(long: Trial, least_share: float) -> float:
     """The minimiser of a parabola, kept away from both ends."""
-    width = long.length - short.length
-    if short.length and long.length > 10 * short.length:
-        return sqrt(short.length * long.length)
-    fall = -short.slope * width
-    bend = long.change - short.change + fall
-    share = fall / (2 * bend) if bend > 0 else 0.0
-    return short.length + width * min(max(share, 0.2 if short.length else shrink), 0.5)
+    excess = long.change - long.first_slope
+    share = -long.first_slope / (2 * excess) if excess > 0 else 0.0
+    return long.length * min(max(share, least_share), 0.5)
+
+
+def _extrapolated(short: Trial, growth: float) -> float:
+    """A first step that only values call short is aimed at the bottom of their parabola."""
+    if short.length == 1 and short.iterate is None and not short.is_steep():
+        return min(max(short.first_slope / (short.first_slope - short.last_slope), 2.0), growth)
+    return growth * short.length
