@@ -10,7 +10,7 @@ from scipy.linalg import lapack
 
 from ippg.arrays import EPS, Array, largest
 from ippg.linalg.curvature import Curvature
-from ippg.linalg.principal import Hessian, hessian_of
+from ippg.linalg.principal import CompactHessian, DenseHessian, Hessian
 from ippg.linalg.secant_diagonal import SecantDiagonal
 
 #: Two pairs fit one quadratic if s1 @ y2 and s2 @ y1 agree to this share.
@@ -101,12 +101,11 @@ class InverseBFGS:
 
     def solve(self, vector: Array, free: Array | None = None) -> Array:
         """H @ vector. With `free`, the pairs are cut down to those entries; so must `vector` be."""
-        first = self.first if free is None else self.first * free
-        if not self.count:
-            return first * vector
         shares = self._inverse.dot(self._steps.dot(vector))
         image = vector - shares.dot(self._changes)
-        image *= first
+        image *= self.first
+        if free is not None:
+            image *= free
         shares -= self._changes.dot(image)
         image += shares.dot(self._inverse).dot(self._steps)
         if free is not None:
@@ -115,16 +114,16 @@ class InverseBFGS:
 
     def moved(self) -> Array:
         """Marks the entries in which some stored step is not 0."""
-        return self._nonzero[: len(self._steps)].any(axis=0)
+        return np.logical_or.reduce(self._nonzero[: len(self._steps)])
 
     def hessian(self, index: Array | None = None) -> Hessian:
         """inv(H), or its principal submatrix on an `index` that covers `moved`."""
-        pairs, first = self._pairs[:, : len(self._steps)], self.first
+        steps, changes, first, size = self._steps, self._changes, self.first, len(self._steps)
         if index is not None:
-            pairs, first = pairs.take(index, 2), first[index]
-        if self.count > self.memory:
-            pairs = np.roll(pairs, -self.count, 1)
-        return hessian_of(pairs[0], pairs[1], first)
+            steps, changes, first = steps.take(index, 1), changes.take(index, 1), first[index]
+        if first.size <= 2 * size:
+            return DenseHessian(steps, changes, first, self._inverse)
+        return CompactHessian(steps, changes, first, (np.arange(size) - self.count) % size)
 
     def curvature(self) -> Curvature:
         return self.hessian().curvature() if self.count else Curvature(1 / self.first)

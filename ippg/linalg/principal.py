@@ -1,7 +1,7 @@
 """The Hessian of an L-BFGS model, in two forms that solve with any principal submatrix.
 
-Both take the steps and the changes of the gradient as rows, oldest first and scaled to s @ y = 1,
-and `first`, the diagonal that the inverse starts from.
+Both take the steps and the changes of the gradient as rows, scaled to s @ y = 1, and `first`, the
+diagonal that the inverse starts from.
 """
 
 from __future__ import annotations
@@ -11,20 +11,21 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import lapack
 
-from ippg.arrays import EPS, Array, product
+from ippg.arrays import EPS, Array
 from ippg.linalg.curvature import Correction, Curvature
 
 
 class DenseHessian:
     """For about as many pairs as variables, or more."""
 
-    def __init__(self, steps: Array, changes: Array, first: Array) -> None:
+    def __init__(self, steps: Array, changes: Array, first: Array, triangle: Array) -> None:
+        """`triangle` is the inv(R) of `InverseBFGS`."""
         n = first.size
         # The inverse is a sum of two Gram matrices, so no cancellation makes it indefinite.
-        u = lapack.dtrtrs(product(steps, changes.T), steps, unitdiag=1)[0]
-        v = product(changes.T, u)
+        u = triangle.dot(steps)
+        v = changes.T.dot(u)
         v.flat[:: n + 1] -= 1.0
-        inverse = product(v.T * first, v) + product(u.T, u)
+        inverse = (v.T * first).dot(v) + u.T.dot(u)
         inverse.flat[:: n + 1] *= 1 + 4 * n * EPS  # nor does rounding
         _, matrix, failed = lapack.dposv(inverse, np.eye(n))
         self._matrix = np.diag(1 / first) if failed else matrix
@@ -43,15 +44,16 @@ class DenseHessian:
 class CompactHessian:
     """The compact form of Byrd, Nocedal and Schnabel, in variables scaled by `first`."""
 
-    def __init__(self, steps: Array, changes: Array, first: Array) -> None:
+    def __init__(self, steps: Array, changes: Array, first: Array, order: Array) -> None:
+        """`order` numbers the pairs from the oldest to the newest."""
         size, self._root = len(steps), np.sqrt(first)
         self._factor = factor = np.empty((2 * size, first.size))
         np.divide(steps, self._root, factor[:size])
         np.multiply(changes, self._root, factor[size:])
-        products = product(factor[:size], factor.T)
+        products = factor[:size].dot(factor.T)
+        products[:, size:] *= order[:, None] > order
         self._core = core = -np.eye(2 * size)
-        core[:size, :size], core[:size, size:] = products[:, :size], np.tril(products[:, size:], -1)
-        core[size:, :size] = core[:size, size:].T
+        core[:size], core[size:, :size] = products, products[:, size:].T
 
     @cached_property
     def _factored(self) -> tuple[Array, Array]:
@@ -65,7 +67,7 @@ class CompactHessian:
     def solve(self, index: Array, vector: Array) -> Array | None:
         """By the Sherman-Morrison-Woodbury formula."""
         factor, root = self._factor.take(index, 1), self._root[index]
-        scaled, gram = vector * root, product(factor, factor.T)
+        scaled, gram = vector * root, factor.dot(factor.T)
         *_, shares, failed = lapack.dgesv(self._core - gram, factor.dot(scaled))
         return None if failed else (scaled + shares.dot(factor)) * root
 
@@ -76,8 +78,3 @@ class CompactHessian:
 
 
 Hessian = DenseHessian | CompactHessian
-
-
-def hessian_of(steps: Array, changes: Array, first: Array) -> Hessian:
-    form = DenseHessian if first.size <= 2 * len(steps) else CompactHessian
-    return form(steps, changes, first)

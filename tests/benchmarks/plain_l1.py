@@ -102,7 +102,7 @@ def main(argv=None):
     names = parser.parse_args(argv).names or list(FITS)
     warnings.simplefilter("ignore")
     ratios, failed = [], False
-    print(f"{'':16}{'nonzero':>8}{'calls':>7}{'ms: ippg':>10}{'in fun':>8}{'sklearn':>9}{'skglm':>8}")
+    print(f"{'':16} nonzero  calls  ms: ippg  in fun  sklearn   skglm")
     for name in names:
         fit = FITS[name]()
         x0 = np.zeros(fit.features.shape[1])

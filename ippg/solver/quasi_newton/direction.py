@@ -15,7 +15,7 @@ _MOST_ROUNDS = 30
 
 
 def direction(model: InverseBFGS, orthant: Orthant, careful: bool) -> Array:
-    """A direction of descent, on the orthant's `index`.
+    """A direction of descent, on the variables that the orthant covers.
 
     Where bounds get in the way, a `careful` step minimises the model on a face of the box. The
     other kind needs no factorisation, but may be spoilt by its projection.
@@ -40,7 +40,7 @@ def direction(model: InverseBFGS, orthant: Orthant, careful: bool) -> Array:
 def _between_kinks(model: InverseBFGS, orthant: Orthant) -> Array:
     """A careful step, at a cost that grows only with the variables that have moved of late."""
     index, x, slope, _, lower, upper = orthant
-    assert lower is not None and upper is not None
+    assert isinstance(index, np.ndarray) and lower is not None and upper is not None
     marked = model.moved()
     marked[index] = True
     involved = marked.nonzero()[0]
@@ -58,7 +58,7 @@ def _two_metric(model: InverseBFGS, orthant: Orthant) -> Array:
     if orthant.free is not None:
         free &= orthant.free
     step = model.solve(orthant.slope * free, free)
-    step += plain * ~free
+    np.copyto(step, plain, where=~free)
     return np.negative(step, step)
 
 

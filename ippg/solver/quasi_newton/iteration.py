@@ -23,8 +23,8 @@ from ippg.solver.state import State
 #: Products with this many stored numbers cost about as much as the rest of a step.
 _CHEAP_STORAGE = 50_000
 _FEWEST_PAIRS, _MOST_PAIRS = 10, 100
-#: Once the projection onto the bounds has spoilt this many steps, all further ones are careful.
-_MOST_SPOILT = 2
+#: Once the projection onto the bounds has spoilt so many steps, all further ones are careful.
+_FEWEST_CHANCES, _MOST_CHANCES = 2, 12
 #: A step that gains less than this share of a parabola's gain has left its curvature behind.
 _LEAST_AGREEMENT = 0.5
 #: Steps in a row that may show no progress, in the objective or in the predicted reduction.
@@ -58,13 +58,13 @@ def run(problem: Problem, settings: Settings, start: Start, monitor: Monitor) ->
 
     # Without curvature to go by, a step is given this length in units of the scales.
     reach = None if model.count or start.hessian is not None else 1.0
-    spoilt = _MOST_SPOILT if evaluator.differenced or model.count else 0
+    chances = 0 if evaluator.differenced or model.count else _chances(model)
     least_gain, idle, no_step = inf, 0, np.zeros(problem.n)
     while True:
         orthant = term.orthant(iterate.point.x, iterate.gradient, model.first)
         if reach is not None:
             _resize(model, orthant, start.scales, reach)
-        step = direction(model, orthant, careful=spoilt >= _MOST_SPOILT)
+        step = direction(model, orthant, careful=chances <= 0)
         gain = -float(orthant.slope.dot(step)) / 2
 
         whole_step = orthant.embed(step, no_step)
@@ -81,7 +81,7 @@ def run(problem: Problem, settings: Settings, start: Start, monitor: Monitor) ->
         trial = line_search(evaluator, iterate, orthant, step)
         if isinstance(trial, Stop):
             return Candidate(state, trial, start.strict)
-        spoilt += trial.length < 1 and model.count > 0 and orthant.cuts(step)
+        chances -= trial.length < 1 and model.count > 0 and orthant.cuts(step)
         least_gain, idle = (least_gain, idle + 1) if trial.hidden else (inf, 0)
 
         taken = orthant.embed(trial.step, no_step)
@@ -105,8 +105,14 @@ def _first_model(
     return InverseBFGS(memory, 1 / start.hessian)
 
 
+def _chances(model: InverseBFGS) -> int:
+    """The dearer a careful step is, the more evidence it takes."""
+    cost = model.memory * model.first.size // _CHEAP_STORAGE
+    return min(max(cost, _FEWEST_CHANCES), _MOST_CHANCES)
+
+
 def _resize(model: InverseBFGS, orthant: Orthant, scales: Array, reach: float) -> None:
-    length = length_of((model.first / scales)[orthant.index] * orthant.slope)
+    length = length_of((model.first / scales)[orthant.covered] * orthant.slope)
     if 0 < length < inf:
         model.first = model.first * (reach / length)
 
@@ -114,7 +120,7 @@ def _resize(model: InverseBFGS, orthant: Orthant, scales: Array, reach: float) -
 def _learn(model: InverseBFGS, orthant: Orthant, trial: Trial, step: Array) -> None:
     """Update the model, or clear it if the step has shown it to be out of date."""
     assert trial.gradient_change is not None
-    moved = orthant.free if isinstance(orthant.index, slice) else step != 0
+    moved = orthant.free if isinstance(orthant.covered, slice) else step != 0
     if trial.agreement() < _LEAST_AGREEMENT:
         model.forget()
     elif not model.update(step, trial.gradient_change, moved) and trial.length > 1:

@@ -24,10 +24,10 @@ _NEARBY = 1e-6
 class Orthant(NamedTuple):
     """The box that steepest descent enters from a point.
 
-    Kinks may hold most variables. The arrays here then leave those out, and cover only `index`.
+    Kinks may hold most variables. The arrays here then have only the `covered` ones.
     """
 
-    index: Array | slice
+    covered: Array | slice
     x: Array
     slope: Array  # the least subgradient of f + g and the bounds: 0 where a variable is held
     free: Array | None = None  # the variables that no bound holds; None if that is all
@@ -35,11 +35,11 @@ class Orthant(NamedTuple):
     upper: Array | None = None
 
     def embed(self, part: Array, rest: Array) -> Array:
-        """`part` on `index`, and `rest` elsewhere."""
-        if self.index is _ALL:
+        """`part` on the covered variables, and `rest` elsewhere."""
+        if self.covered is _ALL:
             return part
         whole = rest.copy()
-        whole[self.index] = part
+        whole[self.covered] = part
         return whole
 
     def project(self, x: Array) -> Array:
@@ -126,7 +126,7 @@ class Separable:
             side = np.where(off_kink, np.sign(x - center), -np.sign(gradient))
             free &= ~_held(x, gradient + weight * side, self._lower, self._upper)
         freed = (free & ~off_kink).nonzero()[0]
-        most = max(np.count_nonzero(off_kink), _FEWEST_FREED)
+        most = max(int(np.count_nonzero(off_kink)), _FEWEST_FREED)
         if freed.size > most:
             gains = excess[freed] ** 2 * metric[freed]
             free[freed[np.argpartition(-gains, most)[most:]]] = False

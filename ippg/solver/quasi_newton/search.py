@@ -67,7 +67,7 @@ class Trial:
     """A point of the path. Both slopes are along the whole step that leads to it."""
 
     length: float
-    step: Array  # on the orthant's index
+    step: Array  # on the variables that the orthant covers
     x: Array
     f: float
     g: float
@@ -121,7 +121,7 @@ class _Path:
     def differentiate(self, trial: Trial) -> None:
         trial.iterate = self._evaluator.iterate(trial.x, trial.f, trial.g)
         trial.gradient_change = change = trial.iterate.gradient - self._start.gradient
-        trial.last_slope = trial.first_slope + float(change[self._orthant.index].dot(trial.step))
+        trial.last_slope = trial.first_slope + float(change[self._orthant.covered].dot(trial.step))
         if not isfinite(trial.last_slope if trial.step.size == change.size else change.dot(change)):
             trial.change = nan
         elif trial.hidden:
@@ -130,7 +130,7 @@ class _Path:
     def resolves(self, step: Array) -> bool:
         """Forward differences say nothing about moves below their own step."""
         finest = self._start.point.truncation
-        return bool((np.abs(step) > (0 if finest is None else finest[self._orthant.index])).any())
+        return bool((np.abs(step) > (0 if finest is None else finest[self._orthant.covered])).any())
 
 
 def line_search(
