@@ -2,27 +2,39 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Mapping
 from contextlib import closing, suppress
-from typing import Any
 
 import numpy as np
-from scipy.optimize import OptimizeResult, minimize
+from numpy.typing import ArrayLike
+from scipy.optimize import OptimizeResult, OptimizeWarning, minimize
 
-from ippg.adapters.arguments import FORWARD_BACKWARD, NEWTON, read_bounds, read_method, read_start
-from ippg.adapters.assemble import assemble
+from ippg.adapters.arguments import FORWARD_BACKWARD, NEWTON, read_method
+from ippg.adapters.assemble import Purpose, read_problem
 from ippg.adapters.callback import Callback, read_callback
-from ippg.adapters.functions import Rules, read_objective
 from ippg.adapters.options import (
     merge_options,
     read_settings,
-    read_steps,
     remark_on_rough_tolerances,
     warn_of_unknown,
 )
-from ippg.adapters.prox import read_prox
-from ippg.adapters.result import add_fields_of_scipy_method, build_result
-from ippg.adapters.warm_start import read_warm_start, read_warm_x
+from ippg.adapters.result import add_fields_of_scipy_method, build_result, count_calls
+from ippg.adapters.solution import read_solution
+from ippg.adapters.statement import (
+    BoundsLike,
+    Constraints,
+    Function,
+    Gradient,
+    Hessian,
+    Prox,
+    Statement,
+    read_prox_and_args,
+)
+from ippg.adapters.warm_start import read_warm_start
+from ippg.analysis.covariance import covariance
+from ippg.autodiff.supply import Autodiff
+from ippg.autodiff.verify import verify_derivatives
 from ippg.problem.budget import Budget
 from ippg.problem.checks.derivatives import check_derivatives
 from ippg.problem.problem import Problem
@@ -36,21 +48,21 @@ from ippg.workers import Workers
 
 
 def minimize_ip(
-    fun: Callable[..., Any],
-    x0: Any,
-    prox: Any = None,
+    fun: Function,
+    x0: ArrayLike,
+    prox: Prox | tuple[object, ...] | None = None,
     *,
-    args: Any = (),
-    method: Any = None,
-    jac: Any = None,
-    hess: Any = None,
-    hessp: Any = None,
-    bounds: Any = None,
-    constraints: Any = (),
+    args: object = (),
+    method: str | Callable[..., OptimizeResult] | None = None,
+    jac: Gradient | None = None,
+    hess: Hessian | None = None,
+    hessp: Function | None = None,
+    bounds: BoundsLike | None = None,
+    constraints: Constraints | None = (),
     tol: float | None = None,
-    callback: Callable[..., Any] | None = None,
-    options: Mapping[str, Any] | None = None,
-    **more_options: Any,
+    callback: Callable[..., object] | None = None,
+    options: Mapping[str, object] | None = None,
+    **more_options: object,
 ) -> OptimizeResult:
     """Minimise ``fun(x) + g(x)`` under bounds and constraints.
 
@@ -110,6 +122,11 @@ def minimize_ip(
             List the start and each iterate in ``res.allvecs``.
         check_derivatives : bool
             First compare all given derivatives and the prox with differences.
+        autodiff : {"jax", "torch"}
+            `fun` and the constraints are written in this library, and every derivative that is
+            not given comes from it, in float64. `x0`, the callback and the result stay numpy's.
+        covariance : bool
+            Add ``res.covariance``. Its calls of the functions come on top of `maxfev`.
         finite_diff_scheme, finite_diff_rel_step, eps
             The scheme where `jac` names none, and the relative or absolute step.
         workers : int or map-like callable
@@ -137,6 +154,14 @@ def minimize_ip(
             at the start, and 99 stopped by the callback.
         nit, nfev, njev, nhev
             Accepted steps, calls of `fun`, gradients and Hessians.
+        hess_inv
+            The inverse of the method's last model of the Hessian, on the active face: an array,
+            or an operator beyond 300 variables. It is only as good as that model, and a
+            first-order method has none.
+        covariance
+            With the option of that name, the inverse of the Lagrangian's true Hessian on the
+            active face. If `fun` is a negative log-likelihood, the square roots of its diagonal
+            are standard errors.
 
         It also has the fields of SLSQP and trust-constr, such as `multipliers` and `v`.
 
@@ -148,6 +173,7 @@ def minimize_ip(
 
     See Also
     --------
+    sensitivity : Differentiate a solution by the parameters of its problem.
     multistart : Solve from several starts.
     plot_history : Plot the convergence of a solve.
 
@@ -179,11 +205,24 @@ def minimize_ip(
     ... )
     >>> res.success, res.x.round(5).tolist()
     (True, [0.6, 0.0, 0.8])
+
+    The shares of three outcomes from their counts, with standard errors:
+
+    >>> counts = np.array([50, 30, 20])
+    >>> res = minimize_ip(
+    ...     lambda share: -counts @ np.log(share),
+    ...     np.full(3, 1 / 3),
+    ...     bounds=[(1e-9, 1)] * 3,
+    ...     constraints={"type": "eq", "fun": lambda share: share.sum() - 1},
+    ...     covariance=True,
+    ... )
+    >>> res.x.round(3).tolist(), np.sqrt(np.diag(res.covariance)).round(3).tolist()
+    ([0.5, 0.3, 0.2], [0.05, 0.046, 0.04])
     """
     options = merge_options(options, more_options, tol)
-    prox, args = _prox_and_args(prox, args, options.pop("prox", None))
+    term, args = read_prox_and_args(prox, args, options.pop("prox", None))
     if callable(method) and method is not minimize_ip:
-        options.update({} if prox is None else {"prox": prox})
+        options.update({} if term is None else {"prox": term})
         return minimize(
             fun, x0, args, method, jac, hess, hessp, bounds, constraints, None, callback, options
         )
@@ -195,27 +234,25 @@ def minimize_ip(
     errors = dict(np.geterr())
     try:
         with np.errstate(all="ignore"), closing(Workers(options.get("workers"))) as workers:
-            start = read_start(x0, options.get("initial_simplex"))
-            n, earlier = len(start), options.get("warm_start")
-            check = bool(options.get("check_derivatives"))
-            box = read_bounds(bounds, n)
             settings = read_settings(options, asked, errors)
             remark = remark_on_rough_tolerances(options)
             notify = read_callback(callback, asked, errors)
-            term = read_prox(prox, n, errors, check, settings.get("max_step", np.inf))
-            rules = Rules(read_steps(options, n), jac)
             budget = Budget(settings.get("maxfev"), settings.get("max_time"))
-            smooth = read_objective(fun, jac, hess, hessp, args, n, rules, errors, budget, workers)
-            warm_x = read_warm_x(earlier, n)
-            starts = [start] if warm_x is None else [warm_x, start]
-            problem = assemble(smooth, term, starts, box, constraints, rules, errors)
-            warm = read_warm_start(earlier, problem, name, settings.get("mu0", Settings.mu0))
-            if check:
+            statement = Statement(fun, x0, term, args, jac, hess, hessp, bounds, constraints)
+            purpose = Purpose.SOLVE_BY_GRADIENTS if name == FORWARD_BACKWARD else Purpose.SOLVE
+            problem, autodiff = read_problem(statement, options, errors, budget, workers, purpose)
+            mu0 = settings.get("mu0", Settings.mu0)
+            warm = read_warm_start(options.get("warm_start"), problem, name, mu0)
+            if options.get("check_derivatives"):
                 check_derivatives(problem)
-            result = _solve(
-                problem, Settings(**settings, warm_start=warm), name, notify, bounds is not None
-            )
-            add_fields_of_scipy_method(result, asked, smooth)
+            if autodiff is not None:
+                verify_derivatives(autodiff, problem, problem.x0)
+            has_bounds, with_covariance = bounds is not None, bool(options.get("covariance"))
+            chosen = Settings(**settings, warm_start=warm)
+            result = _solve(problem, chosen, name, notify, has_bounds)
+            if autodiff is not None or with_covariance:
+                _follow_up(result, problem, autodiff, with_covariance, has_bounds)
+            add_fields_of_scipy_method(result, asked, problem.smooth)
             if result.status != Status.CALLBACK:  # programs compare that message with scipy's
                 result.message += remark
             return result
@@ -226,16 +263,6 @@ def minimize_ip(
 
 # shgo takes a method for a string, and lets a callable through only under this name.
 minimize_ip.lower = lambda: "_custom"  # type: ignore[attr-defined]
-
-
-def _prox_and_args(prox: Any, args: Any, option: Any) -> tuple[Any, tuple[Any, ...]]:
-    if not isinstance(args, tuple):
-        args = (args,)
-    if isinstance(prox, tuple) and not args:  # scipy's third slot is `args`
-        prox, args = None, prox
-    if prox is not None and option is not None:
-        raise TypeError("`prox` was given both as an argument and in `options`. Give it once.")
-    return option if prox is None else prox, args
 
 
 def _solve(
@@ -256,10 +283,42 @@ def _solve(
         return build_result(loop, loop.solve(method.run, notify and observe), name, has_bounds)
     except BaseException as caught:
         error = caught.args[0] if isinstance(caught, CarriedStop) else caught
-        message = f"Interrupted by {type(error).__name__}. x is the last accepted iterate."
+        message = _interrupted(error)
         # The multipliers may need the prox, which may be just what is failing.
         for state in (loop.state, without_multipliers(loop.state)):
             with suppress(BaseException):
                 error.partial_result = unfinished(state, message)  # type: ignore[union-attr]
                 break
         raise
+
+
+def _follow_up(
+    result: OptimizeResult,
+    problem: Problem,
+    autodiff: Autodiff | None,
+    with_covariance: bool,
+    has_bounds: bool,
+) -> None:
+    """The work that calls the user's functions again once the method has ended."""
+    # After a limit or a callback's stop, the caller wants no further calls.
+    at_rest, doubt = result["status"] in (Status.SOLVED, Status.STALLED), None
+    try:
+        if autodiff is not None and at_rest:
+            verify_derivatives(autodiff, problem, result["x"])
+        if with_covariance and at_rest:
+            result["covariance"], doubt = covariance(read_solution(problem, result))
+        elif with_covariance:
+            result["covariance"] = np.full(2 * result["x"].shape, np.nan)
+    except BaseException as caught:
+        error = caught.args[0] if isinstance(caught, CarriedStop) else caught
+        result.update(success=False, status=int(Status.UNFINISHED), message=_interrupted(error))
+        with suppress(BaseException):
+            error.partial_result = result  # type: ignore[union-attr]
+        raise
+    result.update(count_calls(problem, has_bounds))
+    if doubt is not None:
+        warnings.warn(doubt, OptimizeWarning, stacklevel=3)
+
+
+def _interrupted(error: BaseException) -> str:
+    return f"Interrupted by {type(error).__name__}. x is the last accepted iterate."

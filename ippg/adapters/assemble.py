@@ -2,59 +2,94 @@
 
 from __future__ import annotations
 
+from enum import Enum, auto
 from typing import Any
 
 import numpy as np
 
+from ippg.adapters.arguments import read_bounds, read_start
 from ippg.adapters.constraints import list_constraints, read_constraints
-from ippg.adapters.functions import Rules
+from ippg.adapters.functions import Rules, check_fun, read_objective
+from ippg.adapters.options import read_steps
+from ippg.adapters.prox import read_prox
+from ippg.adapters.statement import Statement
+from ippg.adapters.warm_start import read_warm_x
 from ippg.arrays import Array
+from ippg.autodiff.supply import Autodiff, Functions
+from ippg.problem.budget import Budget
 from ippg.problem.lifted import LiftedProblem
-from ippg.problem.objective import Objective
 from ippg.problem.problem import Problem
 from ippg.problem.rows import Rows
-from ippg.prox._base import Operator
 from ippg.prox._composed import lift
+from ippg.workers import Workers
 
 
-def assemble(
-    smooth: Objective,
-    term: Operator | None,
-    starts: list[Array],
-    bounds: tuple[Array, Array],
-    constraints: Any,
-    rules: Rules,
+class Purpose(Enum):
+    """What a problem is read for. Only a solve needs a start that `keep_feasible` allows."""
+
+    SOLVE = auto()
+    SOLVE_BY_GRADIENTS = auto()  # with a method that has no use for Hessians
+    ANALYSE = auto()  # its solution is known
+    COMPARE = auto()  # it is evaluated at one point, beside a problem that is analysed
+
+
+def read_problem(
+    statement: Statement,
+    options: dict[str, Any],
     errors: dict[str, Any],
-) -> Problem:
-    """The problem, from the first of `starts` that `keep_feasible` allows."""
-    lb, ub = bounds
-    listed = list_constraints(constraints)
-    for start in starts:
-        x0 = np.minimum(np.maximum(start, lb), ub)
-        finite = np.count_nonzero(np.isfinite(x0)) == len(x0)
+    budget: Budget,
+    workers: Workers,
+    purpose: Purpose,
+) -> tuple[Problem, Autodiff | None]:
+    """The problem, from the warm start if `keep_feasible` allows that, and else from `x0`."""
+    fun, x0, prox, args, jac, hess, hessp, bounds, constraints = statement
+    start = read_start(x0, options.get("initial_simplex"))
+    n = len(start)
+    lb, ub = read_bounds(bounds, n)
+    check = bool(options.get("check_derivatives"))
+    term = read_prox(prox, n, errors, check, float(options.get("max_step", np.inf)))
+    rules = Rules(read_steps(options, n), jac)
+    check_fun(fun)
+    autodiff = _read_autodiff(options.get("autodiff"), purpose)
+    warm_x, listed = read_warm_x(options.get("warm_start"), n), list_constraints(constraints)
+
+    for candidate in [start] if warm_x is None else [warm_x, start]:
+        x = np.minimum(np.maximum(candidate, lb), ub)
+        finite = np.count_nonzero(np.isfinite(x)) == n
         # A start that is not finite will fail, but the constraints still have to tell their sizes.
-        at = x0 if finite else np.clip(np.where(np.isfinite(x0), x0, 0.0), lb, ub)
-        blocks = read_constraints(listed, at, rules, errors)
-        rows = Rows(blocks, at, smooth.budget, smooth.workers)
-        broken = _broken_row(rows) if finite else None
+        at = x if finite else np.clip(np.where(np.isfinite(x), x, 0.0), lb, ub)
+        rows = Rows(read_constraints(listed, at, rules, errors, autodiff), at, budget, workers)
+        broken = _broken_rows(rows) if finite else None
         if broken is None:
             break
-    else:
-        assert broken is not None
+    if broken is not None and purpose in (Purpose.SOLVE, Purpose.SOLVE_BY_GRADIENTS):
+        row = int(broken.argmax())
         raise ValueError(
-            f"`x0` violates {rows.name(broken)}, which has `keep_feasible`: its value "
-            f"{rows.start[broken]:g} is outside [{rows.lb[broken]:g}, {rows.ub[broken]:g}]. "
+            f"`x0` violates {rows.name(row)}, which has `keep_feasible`: its value "
+            f"{rows.start[row]:g} is outside [{rows.lb[row]:g}, {rows.ub[row]:g}]. "
             "Start from a feasible point, or drop `keep_feasible`."
         )
-    problem = Problem(smooth, rows, term, x0, lb, ub)
-    matrix, lifted_term = (None, None) if term is None else lift(term, len(x0))
-    if matrix is None or lifted_term is None:
-        return problem
-    return LiftedProblem(problem, matrix, lifted_term)
+
+    if autodiff is not None and finite:
+        fun, jac, hess, hessp = autodiff.objective(Functions(fun, jac, hess, hessp), args, x)
+        args = ()
+    smooth = read_objective(fun, jac, hess, hessp, args, n, rules, errors, budget, workers)
+    problem = Problem(smooth, rows, term, x, lb, ub)
+    matrix, lifted_term = (None, None) if term is None else lift(term, n)
+    if matrix is not None and lifted_term is not None:
+        problem = LiftedProblem(problem, matrix, lifted_term)
+    return problem, autodiff
 
 
-def _broken_row(rows: Rows) -> int | None:
+def _read_autodiff(name: Any, purpose: Purpose) -> Autodiff | None:
+    if name is None or name is False:
+        return None
+    hessians = purpose in (Purpose.SOLVE, Purpose.ANALYSE)
+    return Autodiff(name, often=purpose is not Purpose.COMPARE, hessians=hessians)
+
+
+def _broken_rows(rows: Rows) -> Array | None:
     if not np.count_nonzero(rows.keep_feasible):
         return None
     broken = rows.keep_feasible & ((rows.start < rows.lb) | (rows.start > rows.ub))
-    return int(broken.argmax()) if broken.any() else None
+    return broken if broken.any() else None

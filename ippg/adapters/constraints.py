@@ -12,9 +12,10 @@ from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 from ippg.adapters.arguments import read_floats
-from ippg.adapters.functions import Rules, is_scheme, read_hessian
+from ippg.adapters.functions import Rules, check_fun, is_scheme, read_hessian
 from ippg.adapters.options import read_step
 from ippg.arrays import Array, Matrix
+from ippg.autodiff.supply import Autodiff, Functions
 from ippg.problem import returns
 from ippg.problem.blocks import Block, LinearBlock, NonlinearBlock
 from ippg.problem.differences.rule import SCHEMES, Rule
@@ -34,16 +35,23 @@ def list_constraints(constraints: Any) -> list[Any]:
 
 
 def read_constraints(
-    constraints: list[Any], x0: Array, rules: Rules, errors: dict[str, Any]
+    constraints: list[Any],
+    x0: Array,
+    rules: Rules,
+    errors: dict[str, Any],
+    autodiff: Autodiff | None = None,
 ) -> list[Block]:
     """Each nonlinear constraint is evaluated at x0, since nothing else tells its size."""
-    reader = _Reader(x0, rules, errors)
+    reader = _Reader(x0, rules, errors, autodiff)
     return [reader.block(f"constraints[{i}]", given) for i, given in enumerate(constraints)]
 
 
 class _Reader:
-    def __init__(self, x0: Array, rules: Rules, errors: dict[str, Any]) -> None:
+    def __init__(
+        self, x0: Array, rules: Rules, errors: dict[str, Any], autodiff: Autodiff | None
+    ) -> None:
         self.x0, self.n, self.rules, self.errors = x0, len(x0), rules, errors
+        self.autodiff = autodiff
 
     def block(self, name: str, given: Any) -> Block:
         if isinstance(given, NonlinearConstraint):
@@ -74,19 +82,29 @@ class _Reader:
             raise ValueError(f"`{name}` has no 'fun'. Give the function of x to constrain.")
         args = given.get("args", ())
         args = tuple(args) if np.iterable(args) else () if args is None else (args,)
-        fun, start, precision = self._function(f"{name}['fun']", given["fun"], args)
+        functions = Functions(given["fun"], given.get("jac"), None)
+        check_fun(functions.fun, f"{name}['fun']")
+        if self.autodiff is not None:
+            functions, args = self.autodiff.constraint(name, functions, args, self.x0), ()
+        hess = read_hessian(name, functions.hess, (), self.n, self.rules, self.errors)
+        fun, start, precision = self._function(f"{name}['fun']", functions.fun, args)
         m = len(start)
-        jac = self._jacobian(f"{name}['jac']", given.get("jac"), args, m)
+        jac = self._jacobian(f"{name}['jac']", functions.jac, args, m)
         ub = np.zeros(m) if kind.lower() == "eq" else np.full(m, np.inf)
         return NonlinearBlock(
-            name, np.zeros(m), ub, np.zeros(m, bool), fun, jac, None, None, start, precision
+            name, np.zeros(m), ub, np.zeros(m, bool), fun, jac, hess, None, start, precision
         )
 
     def _nonlinear(self, name: str, given: NonlinearConstraint) -> Block:
-        hess = read_hessian(f"{name}.hess", given.hess, (), self.n, self.rules, self.errors)
-        fun, start, precision = self._function(f"{name}.fun", given.fun, ())
+        functions = Functions(given.fun, given.jac, given.hess)
+        check_fun(functions.fun, f"{name}.fun")
+        if self.autodiff is not None:
+            own_pattern = partial(self._pattern, name, given.finite_diff_jac_sparsity)
+            functions = self.autodiff.constraint(name, functions, (), self.x0, own_pattern)
+        hess = read_hessian(f"{name}.hess", functions.hess, (), self.n, self.rules, self.errors)
+        fun, start, precision = self._function(f"{name}.fun", functions.fun, ())
         m = len(start)
-        jac = self._jacobian(f"{name}.jac", given.jac, (), m)
+        jac = self._jacobian(f"{name}.jac", functions.jac, (), m)
         pattern = None
         if isinstance(jac, Rule):
             if jac.scheme == self.rules.default.scheme:
@@ -99,8 +117,6 @@ class _Reader:
 
     def _function(self, name: str, fun: Any, args: tuple) -> tuple[UserFunction, Array, float]:
         """The checked function, its values at x0, and their precision."""
-        if not callable(fun):
-            raise TypeError(f"`{name}` must be a function of x, but got {reprlib.repr(fun)}.")
         raw = UserFunction(fun, self.errors, args).raw(self.x0)
         size = returns.as_array(name, raw).size
         read = partial(returns.as_vector, name, size, "row, and as many at every x")

@@ -55,6 +55,11 @@ def is_scheme(given: Any) -> bool:
     return isinstance(given, str) and given in SCHEMES
 
 
+def check_fun(fun: Any, name: str = "fun") -> None:
+    if not callable(fun):
+        raise TypeError(f"`{name}` must be a function of x, but got {reprlib.repr(fun)}.")
+
+
 def read_objective(
     fun: Any,
     jac: Any,
@@ -67,8 +72,6 @@ def read_objective(
     budget: Budget,
     workers: Workers,
 ) -> Objective:
-    if not callable(fun):
-        raise TypeError(f"`fun` must be a function of x, but got {reprlib.repr(fun)}.")
     gradient: UserFunction | Rule | None = rules.default
     read: Any = partial(returns.as_scalar, "fun")
     if callable(jac):

@@ -76,7 +76,7 @@ IGNORED = (
 OTHERS = (
     *("tol", "regret", "barrier", "disp", "iprint", "verbose", "history", "warm_start"),
     *("check_derivatives", "workers", "eps", "finite_diff_rel_step", "finite_diff_scheme"),
-    *("return_all", "initial_simplex"),
+    *("return_all", "initial_simplex", "autodiff", "covariance"),
 )
 KNOWN = frozenset((*SETTING_OF, *PROGRESS_TOLERANCES, *IGNORED, *OTHERS))
 

@@ -9,9 +9,12 @@ from scipy.optimize import OptimizeResult
 from scipy.sparse.linalg import LinearOperator
 
 from ippg.adapters import warm_start
+from ippg.adapters.arguments import FORWARD_BACKWARD
 from ippg.adapters.functions import HessianFunction
+from ippg.analysis.inverse_hessian import InverseHessian, last_model
 from ippg.arrays import Array, length_of
 from ippg.problem.objective import Objective
+from ippg.problem.problem import Problem
 from ippg.problem.rows import Rows
 from ippg.solver.iterate import Iterate
 from ippg.solver.loop import Loop
@@ -27,6 +30,14 @@ _RETURN_HESS = ("dogleg", "trust-ncg", "trust-exact", "trust-krylov")
 
 class Result(OptimizeResult):
     """An `OptimizeResult` that prints its main fields, and only the names of the others."""
+
+    def __getitem__(self, name: str) -> Any:
+        value = super().__getitem__(name)
+        # `hess_inv` is stored as an operator, and becomes an array only if it is read.
+        return value.shown() if type(value) is InverseHessian else value
+
+    def get(self, name: str, default: Any = None) -> Any:
+        return self[name] if name in self else default  # noqa: SIM401 - this is `get`
 
     def __repr__(self) -> str:
         lines = [f"{name:>17}: {_brief(self[name])}" for name in _SHOWN if name in self]
@@ -74,9 +85,7 @@ def build_result(loop: Loop, ending: Ending, method: str, has_bounds: bool) -> R
         optimality=optimality,
         constr_violation=violation,
         nit=loop.nit,
-        nfev=problem.nfev,
-        njev=problem.njev,
-        nhev=problem.nhev,
+        **count_calls(problem, has_bounds),
         barrier_parameter=float(state.barrier_parameter),
         execution_time=problem.budget.elapsed,
         # The rest is what code written for trust-constr, SLSQP and COBYLA reads.
@@ -84,9 +93,6 @@ def build_result(loop: Loop, ending: Ending, method: str, has_bounds: bool) -> R
         lagrangian_grad=iterate.lagrangian_gradient,
         v=_by_constraint(rows, y, y_bounds if has_bounds else None),
         constr=_by_constraint(rows, iterate.c, iterate.x if has_bounds else None),
-        constr_nfev=[block.nfev for block in rows.blocks] + [0] * has_bounds,
-        constr_njev=[block.njev for block in rows.blocks] + [0] * has_bounds,
-        constr_nhev=[block.nhev for block in rows.blocks] + [0] * has_bounds,
         niter=loop.nit,
         tr_radius=0.0 if loop.previous_x is None else _distance(iterate.x, loop.previous_x),
         constr_penalty=length_of(y),  # the least weight that makes trust-constr's penalty exact
@@ -98,11 +104,28 @@ def build_result(loop: Loop, ending: Ending, method: str, has_bounds: bool) -> R
     )
     if loop.finished:
         result[warm_start.FIELD] = warm_start.pack(problem, method, state, iterate.auxiliary_y)
+        has_model = state.hessian is not None or (method != FORWARD_BACKWARD and not loop.nit)
+        if has_model and ending.status != Status.UNFINISHED:
+            model = last_model(problem, state, iterate.multipliers, ending.status == Status.SOLVED)
+            result["hess_inv"] = InverseHessian(model)
         if loop.history is not None:
             result["history"] = loop.history
         if loop.iterates is not None:
             result["allvecs"] = loop.iterates or [iterate.x.copy()]
     return result
+
+
+def count_calls(problem: Problem, has_bounds: bool) -> dict[str, Any]:
+    """As in trust-constr, the bounds count as a last constraint."""
+    blocks, of_bounds = problem.constraints.blocks, [0] * has_bounds
+    return {
+        "nfev": problem.nfev,
+        "njev": problem.njev,
+        "nhev": problem.nhev,
+        "constr_nfev": [block.nfev for block in blocks] + of_bounds,
+        "constr_njev": [block.njev for block in blocks] + of_bounds,
+        "constr_nhev": [block.nhev for block in blocks] + of_bounds,
+    }
 
 
 def add_fields_of_scipy_method(result: OptimizeResult, method: str, smooth: Objective) -> None:

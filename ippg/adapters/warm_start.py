@@ -23,6 +23,11 @@ def pack(problem: Problem, method: str, state: State, auxiliary_y: Array) -> dic
     return {_SHAPE: np.array([problem.n, problem.m]), _AUXILIARY_Y: auxiliary_y, **memory}
 
 
+def unpack_auxiliary_y(result: Mapping[str, Any]) -> Array:
+    """The multipliers of the constraints that `Composed` adds."""
+    return np.asarray(result.get(FIELD, {}).get(_AUXILIARY_Y, ()), dtype=float)
+
+
 def read_warm_x(earlier: Any, n: int) -> Array | None:
     """The earlier x, unless it is missing or not finite."""
     if earlier is None:

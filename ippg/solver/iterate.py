@@ -33,24 +33,24 @@ class Iterate:
 
     @property
     def y(self) -> Array:
-        return self._multipliers.y[: self._m]
+        return self.multipliers.y[: self._m]
 
     @property
     def auxiliary_y(self) -> Array:
-        return self._multipliers.y[self._m :].copy()
+        return self.multipliers.y[self._m :].copy()
 
     @property
     def y_bounds(self) -> Array:
-        return self._multipliers.y_bounds[: self._n]
+        return self.multipliers.y_bounds[: self._n]
 
     @property
     def subgradient(self) -> Array:
-        direct, lifting = self._multipliers.subgradient[: self._n], self._problem.lifting
+        direct, lifting = self.multipliers.subgradient[: self._n], self._problem.lifting
         return direct if lifting is None else direct + lifting.T @ self.auxiliary_y
 
     @cached_property
     def lagrangian_gradient(self) -> Array:
-        y, subgradient, y_bounds = self._multipliers
+        y, subgradient, y_bounds = self.multipliers
         point = self._state.point
         total = point.gradient + subgradient + y_bounds
         return (total + point.jacobian.T @ y if np.count_nonzero(y) else total)[: self._n]
@@ -60,7 +60,7 @@ class Iterate:
         return largest(np.abs(self.lagrangian_gradient))
 
     @cached_property
-    def _multipliers(self) -> Multipliers:
+    def multipliers(self) -> Multipliers:
         return self._state.multipliers()
 
     def _term_value(self) -> float | None:

@@ -2,20 +2,15 @@
 
 import numpy as np
 
-from ippg.adapters.arguments import read_bounds, read_start
-from ippg.adapters.assemble import assemble
-from ippg.adapters.functions import Rules, read_objective
-from ippg.adapters.options import read_steps
+from ippg.adapters.assemble import Purpose, read_problem
+from ippg.adapters.statement import Statement
 from ippg.problem.budget import Budget
 from ippg.workers import Workers
 
 
 def build(fun, x0, term=None, *, jac=None, hess=None, hessp=None, bounds=None, constraints=()):
-    x0 = read_start(x0)
-    n, errors = len(x0), np.geterr()
-    rules = Rules(read_steps({}, n), jac)
-    smooth = read_objective(fun, jac, hess, hessp, (), n, rules, errors, Budget(), Workers())
-    return assemble(smooth, term, [x0], read_bounds(bounds, n), constraints, rules, errors)
+    statement = Statement(fun, x0, term, (), jac, hess, hessp, bounds, constraints)
+    return read_problem(statement, {}, np.geterr(), Budget(), Workers(), Purpose.SOLVE)[0]
 
 
 def kept_rows(problem):

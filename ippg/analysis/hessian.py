@@ -1,0 +1,255 @@
+"""The Lagrangian's Hessian at a solution: exact where it is given, and else by differences."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
+
+from ippg.analysis.solution import Solution, constraint_gradient, lagrangian_gradient, unlifted
+from ippg.arrays import EPS, Array, Matrix, dense
+from ippg.problem import hessians
+from ippg.problem.differences.region import Region
+from ippg.problem.differences.rule import CENTRAL, Rule
+from ippg.problem.differences.stencil import Steps
+from ippg.problem.differences.sweep import BATCH_ENTRIES, Sweep
+from ippg.problem.matrices import largest, scale_columns, scale_rows
+from ippg.problem.point import Point
+from ippg.problem.user import UserFunction
+
+#: Even an exact Hessian is trusted only to this share of its diagonal, for the rounding of a solve.
+_EXACT_ERROR = 1e-13
+#: Up to this many variables the matrix is dense, and beyond if this share of it is filled.
+_SMALL, _FILLED = 300, 0.2
+#: Differences are taken again if the scales turn out wrong by this factor, or if the slopes on
+#: the two sides of x disagree by this share. Their error is about the square of that share.
+_MISJUDGED, _MOST_DISAGREEMENT, _MOST_ROUNDS = 100.0, 1e-3, 4
+#: Random products that estimate the size of each row of an operator.
+_ROW_PROBES = 4
+
+
+class TooManyProducts(Exception):
+    """Conjugate gradients are costing more than the columns of the Hessian would."""
+
+
+class Hessian(NamedTuple):
+    matrix: Any  # dense, sparse or an operator; only the columns of free variables are right
+    diagonal: Array  # its rough diagonal, made positive
+    error: Array  # curvature under d @ (error * d) along a direction d cannot be told from none
+    unknown: Array  # the free variables whose curvature is not finite, or out of reach
+
+
+def rough_diagonal(solution: Solution, measured: Array | None = None) -> Array:
+    """A positive diagonal: what was measured, and elsewhere what the scales suggest."""
+    size, lifting, scales = solution.size, solution.problem.lifting, solution.scales
+    diagonal = (scales.objective / scales.variables**2)[:size]
+    if measured is not None:
+        diagonal = np.where(measured[:size] > EPS * diagonal, measured[:size], diagonal)
+    if lifting is None:
+        return diagonal
+    compliance = (lifting * lifting) @ (1 / diagonal)
+    return np.append(diagonal, np.where(compliance > 0, 1 / compliance, 1.0))
+
+
+def by_columns(solution: Solution, free: Array, order: int = 2) -> tuple[Solution, Hessian]:
+    """The Hessian as a matrix, at `order` gradients per free variable for what is not exact.
+
+    The solution comes back with the scales that the differences were taken with.
+    """
+    columns, parts = free[: solution.size].nonzero()[0], _Parts(solution)
+    exact = _columns_of(parts.exact(), columns, solution.size)
+    longest = np.full(solution.problem.n, np.inf)
+    for rounds_left in reversed(range(_MOST_ROUNDS)):
+        differenced, disagreement = parts.differences(columns, order)
+        measured = _padded(np.abs(np.nan_to_num((exact + differenced).diagonal())), solution)
+        before, objective = solution.scales
+        scales = solution.scales_for(measured)
+        share = _padded(disagreement, solution) / np.maximum(measured, objective / before**2)
+        too_long = share > _MOST_DISAGREEMENT
+        longest[too_long] = (before * 0.01 * _MOST_DISAGREEMENT / share)[too_long]
+        scales = scales._replace(variables=np.minimum(scales.variables, longest))
+        misjudged = np.abs(np.log(scales.variables / before)[columns]) > np.log(_MISJUDGED)
+        if not (rounds_left and parts.any_differenced and (misjudged.any() or too_long.any())):
+            break
+        solution = solution.rescaled(scales)
+        parts = _Parts(solution)
+
+    matrix, unknown = _finite_part(exact + differenced, free[: solution.size])
+    diagonal = rough_diagonal(solution, measured)
+    inner = scale_rows(matrix, 1.0 * free[: solution.size])
+    skew = sparse.csr_array(inner - inner.T) / 2
+    # What breaks the symmetry is error, and shows noise that no estimate knows of.
+    inverse_root = diagonal[: solution.size] ** -0.5
+    asymmetry = largest(scale_columns(scale_rows(abs(skew), inverse_root), inverse_root), 1, 0.0)
+    error = parts.error(diagonal, order) + diagonal * _padded(asymmetry, solution)
+    n = solution.problem.n
+    matrix = sparse.csr_array(matrix - skew)
+    matrix.resize((n, n))
+    matrix = matrix.toarray() if n <= _SMALL or matrix.nnz > _FILLED * n * n else matrix
+    return solution, Hessian(matrix, diagonal, error, _padded(unknown, solution))
+
+
+def by_products(solution: Solution, free: Array, most: int) -> Hessian | None:
+    """The Hessian as an operator that allows `most` products; None if a matrix comes for free."""
+    parts, size, n = _Parts(solution), solution.size, solution.problem.n
+    exact = parts.exact()
+    if not (parts.any_differenced or isinstance(exact, LinearOperator)):
+        return None
+    whole = hessians.total([part for part in (exact, parts.products()) if part is not None], size)
+    allowed = iter(range(most))
+
+    def product(direction: Array) -> Array:
+        if next(allowed, None) is None:
+            raise TooManyProducts
+        return _padded(whole @ (free * direction.ravel())[:size], solution)
+
+    scales = solution.scales.variables
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (_ROW_PROBES, n))
+    rows = np.sqrt(np.mean([product(sign * scales) ** 2 for sign in signs], axis=0)) / scales
+    diagonal = rough_diagonal(solution, rows)
+    operator = LinearOperator((n, n), matvec=product, rmatvec=product, dtype=float)
+    return Hessian(operator, diagonal, parts.error(diagonal, 2), free & ~np.isfinite(rows))
+
+
+class _Parts:
+    """The functions that have a Hessian of their own, and the sum of the others."""
+
+    def __init__(self, solution: Solution) -> None:
+        self.solution, self.problem = solution, unlifted(solution.problem)
+        n, m, point, smooth = self.problem.n, self.problem.m, solution.point, self.problem.smooth
+        self.point = Point(
+            point.x[:n], point.f, point.c[:m], point.gradient[:n], point.jacobian[:m, :n]
+        )
+        self.y, self.strict = solution.multipliers.y[:m], solution.strict[:m]
+        self.magnitudes = solution.magnitudes[:n]
+        self.exact_objective = smooth.hessp is not None or isinstance(smooth.hess, UserFunction)
+        curved = [b for b in self.problem.constraints.nonlinear if self.y[b.rows].any()]
+        self.exact_blocks = [block for block in curved if isinstance(block.hess, UserFunction)]
+        self.weights = np.zeros(m)  # of the constraints that are differenced
+        for block in curved:
+            if block not in self.exact_blocks:
+                self.weights[block.rows] = self.y[block.rows]
+        self.any_differenced = self.weights.any() or not self.exact_objective
+
+    def exact(self) -> Any:
+        problem, point, sizes = self.problem, self.point, self.magnitudes
+        parts = [
+            problem.block_hessian(block, point, self.y[block.rows].copy(), sizes)
+            for block in self.exact_blocks
+        ]
+        if self.exact_objective:
+            parts.append(problem.objective_hessian(point, self.strict, sizes))
+        return hessians.total(parts, problem.n)
+
+    def differences(self, columns: Array, order: int) -> tuple[Matrix, Array]:
+        """These columns, and by how much the two probes disagree on each diagonal entry."""
+        n, disagreement = self.problem.n, np.zeros(self.problem.n)
+        if not self.any_differenced:
+            return sparse.csr_array((n, n)), disagreement
+        gradient, region, lengths = self._gradient_here(), self._region(), self._steps(order)
+
+        def batch(chosen: Array) -> Array:
+            sweep = Sweep(self._sample, gradient, region, Steps(lengths, order, chosen))
+            sweep.run()
+            slopes = np.full(n, np.nan)
+            for moved, targets, values in sweep.samples:
+                rises = values[np.arange(moved.size), moved] - gradient[moved]
+                slope = rises / (targets - region.x[moved])
+                disagreement[moved], slopes[moved] = np.abs(slope - slopes[moved]), slope
+            return sweep.matrix()
+
+        matrix = _gathered(batch, columns, n)
+        noise = self.solution.gradient_noise(_padded(np.abs(matrix.diagonal()), self.solution))
+        return matrix, np.where(disagreement > 100 * noise[:n] / lengths, disagreement, 0.0)
+
+    def products(self) -> Any:
+        if not self.any_differenced:
+            return None
+        rule = Rule(CENTRAL, absolute=self._steps(2))
+        return hessians.from_differences(
+            self._sample, rule, self._gradient_here(), self._region(), self.magnitudes
+        )
+
+    def error(self, diagonal: Array, order: int) -> Array:
+        solution = self.solution
+        # Where the objective is flat along a curve, an inexact x sees this much curvature.
+        reach = np.maximum(np.abs(solution.point.x), solution.scales.variables)
+        error = _EXACT_ERROR * diagonal + np.abs(solution.residual()) / reach
+        if self.any_differenced:
+            size, lengths = solution.size, self._steps(order)
+            rounding = np.where(lengths > 0, solution.gradient_noise(diagonal)[:size] / lengths, 0)
+            truncation = diagonal[:size] * (lengths / solution.scales.variables[:size]) ** order
+            error[:size] += rounding + truncation
+        return error
+
+    def _steps(self, order: int) -> Array:
+        """Those that balance the noise of the gradient against truncation."""
+        problem = self.problem
+        twice = any(self.weights[b.rows].any() for b, _ in problem.constraints.differenced) or (
+            problem.smooth.differencer is not None and not self.exact_objective
+        )
+        precision = problem.precision ** (2 / 3 if twice else 1)
+        steps = precision ** (1 / (order + 1)) * self.magnitudes
+        steps = np.maximum(steps, 4 * EPS * np.abs(self.point.x))
+        return np.minimum(steps, (problem.ub - problem.lb) / 4)
+
+    def _region(self) -> Region:
+        if self.exact_objective:  # only constraints are called
+            return Region(self.point.x, self.problem.lb, self.problem.ub)
+        return self.problem.region(self.point, self.strict)
+
+    def _gradient_here(self) -> Array:
+        total = self.point.jacobian.T @ self.weights
+        return total if self.exact_objective else total + self.point.gradient
+
+    def _sample(self, probes: Array) -> Array:
+        problem, weights, sizes = self.problem, self.weights, self.magnitudes
+        if self.exact_objective:
+            return np.array([constraint_gradient(problem, x, weights, sizes) for x in probes])
+        return np.array(
+            [lagrangian_gradient(problem, x, weights, self.strict, sizes) for x in probes]
+        )
+
+
+def _columns_of(hessian: Any, columns: Array, n: int) -> Matrix:
+    """A sparse matrix with just these columns of a Hessian in any form."""
+    if hessian is None:
+        return sparse.csr_array((n, n))
+
+    def batch(chosen: Array) -> Array:
+        if isinstance(hessian, LinearOperator):
+            return np.array([hessian @ np.eye(1, n, j)[0] for j in chosen]).T
+        return dense(hessian[:, chosen])
+
+    if sparse.issparse(hessian):
+        return _spread(sparse.csc_array(hessian)[:, columns], columns, n)
+    return _gathered(batch, columns, n)
+
+
+def _gathered(batch: Callable[[Array], Array], columns: Array, n: int) -> Matrix:
+    """Only a batch of columns is ever dense, so a sparse Hessian stays sparse."""
+    count = max(1, BATCH_ENTRIES // n)
+    parts = [sparse.csc_array(batch(columns[j : j + count])) for j in range(0, columns.size, count)]
+    return _spread(sparse.hstack(parts) if parts else sparse.csc_array((n, 0)), columns, n)
+
+
+def _spread(narrow: Matrix, columns: Array, n: int) -> Matrix:
+    entries = narrow.tocoo()
+    return sparse.csr_array((entries.data, (entries.row, columns[entries.col])), shape=(n, n))
+
+
+def _finite_part(matrix: Matrix, free: Array) -> tuple[Matrix, Array]:
+    """Without its entries that are not finite, and the variables for which those matter."""
+    entries, unknown = matrix.tocoo(), np.zeros(free.size, bool)
+    finite = np.isfinite(entries.data)
+    unknown[entries.col[~finite & free[entries.row]]] = True
+    data = np.where(finite, entries.data, 0.0)
+    return sparse.csr_array((data, (entries.row, entries.col)), shape=matrix.shape), unknown
+
+
+def _padded(own: Array, solution: Solution) -> Array:
+    """With zeros for the variables that `Composed` adds."""
+    return np.pad(own, (0, solution.problem.n_auxiliary))

@@ -1,0 +1,69 @@
+"""A test of functions that may have taken a value out of the library.
+
+`x[0].item()` in a log line does no harm. In a formula it makes the derivative silently wrong, and a
+solve would then vouch for a wrong point. Two nearby values tell these apart.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ippg.analysis.solution import strict_constraints, unlifted
+from ippg.arrays import Array
+from ippg.autodiff.function import left_the_library
+from ippg.autodiff.supply import Autodiff
+from ippg.problem.point import Point
+from ippg.problem.problem import Problem
+from ippg.problem.sizes import first_sizes
+
+#: The two points are this share of the variables' sizes apart, or less if there is no room.
+_STEPS = (1e-6, 1e-8)
+#: The derivative may miss the change by this share of its terms, and by this many roundings.
+_MISMATCH, _ROUNDINGS = 1e-3, 1e4
+_WORDS = {"jax": ("JAX", "jax.numpy"), "torch": ("PyTorch", "torch")}
+
+
+def verify_derivatives(autodiff: Autodiff, problem: Problem, x: Array) -> None:
+    """Raise a TypeError if a suspect function's derivative is wrong near x."""
+    suspects = {name for name, one in autodiff.differentiated.items() if one.suspect}
+    problem = unlifted(problem)
+    ends = _two_points(problem, x[: problem.n]) if suspects and np.isfinite(x).all() else None
+    if ends is None:
+        return
+    first, second = ends
+    move = second.x - first.x
+
+    def wrong(values: tuple[Array, Array], slopes: tuple[Array, Array]) -> Array:
+        before, after = slopes[0] @ move, slopes[1] @ move
+        allowed = np.abs(after - before) + _MISMATCH * (abs(slopes[0]) @ np.abs(move))
+        allowed += _ROUNDINGS * problem.precision * np.abs(values[0])
+        return np.abs(values[1] - values[0] - (before + after) / 2) > allowed
+
+    values = np.array([first.f]), np.array([second.f])
+    failed = ["fun"] * int(wrong(values, (first.gradient[None], second.gradient[None]))[0])
+    rows = wrong((first.c, second.c), (first.jacobian, second.jacobian))
+    failed += [block.name for block in problem.constraints.nonlinear if rows[block.rows].any()]
+    for name in failed:
+        if name in suspects:
+            raise TypeError(left_the_library(name, *_WORDS[autodiff.name]))
+
+
+def _two_points(problem: Problem, x: Array) -> tuple[Point, Point] | None:
+    """Near x and as far inside as it is, with their derivatives."""
+    c, sizes = problem.rows(x), np.maximum(np.abs(x), first_sizes(problem))
+    strict = strict_constraints(problem)
+    jacobian = problem.constraints.linearize(x, c, None, sizes).jacobian
+    region = problem.region(Point(x, np.nan, c, x, jacobian), strict)
+    directions = np.outer([-1, 1], np.random.default_rng(0).uniform(0.3, 1, x.size))
+    for share in _STEPS:
+        steps = np.minimum(share * sizes, (problem.ub - problem.lb) / 4)
+        if (centre := region.centre(steps, together=True)) is None:
+            continue
+        ends = np.clip(centre + directions * steps, region.lb, region.ub)
+        if region.verify is None or region.verify(ends, None).all():
+            first, second = (
+                problem.point(end, problem.objective(end), problem.rows(end), strict, sizes)
+                for end in ends
+            )
+            return first, second
+    return None
