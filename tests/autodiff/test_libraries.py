@@ -2,6 +2,8 @@
 
 import math
 import pickle
+from importlib import import_module
+from importlib.util import find_spec
 
 import numpy as np
 import pytest
@@ -12,33 +14,29 @@ from scipy.special import expit
 from ippg import minimize_ip, sensitivity
 from ippg.prox import L1
 
+MODULES = {"jax": "jax.numpy", "torch": "torch"}
 rng = np.random.default_rng(0)
 A, B = rng.normal(size=(8, 3)), rng.normal(size=8)
 FIT = np.linalg.lstsq(A, B, rcond=None)[0]
 
 
-def needs(name, module):
-    return pytest.importorskip(module, reason=f'autodiff="{name}" needs the extra [{name}]')
+def needs(name):
+    reason = f'autodiff="{name}" needs its extra: pip install ".[{name}]"'
+    return () if find_spec(name) else pytest.mark.skip(reason=reason)
 
 
-@pytest.fixture
-def jnp():
-    return needs("jax", "jax.numpy")
+def only(name):
+    return pytest.mark.parametrize("library", [pytest.param(name, marks=needs(name))])
 
 
-@pytest.fixture
-def torch():
-    return needs("torch", "torch")
-
-
-@pytest.fixture(params=["jax", "torch"])
+@pytest.fixture(params=[pytest.param(name, marks=needs(name)) for name in MODULES])
 def library(request):
     return request.param
 
 
 @pytest.fixture
-def xp(library, request):
-    return request.getfixturevalue("jnp" if library == "jax" else "torch")
+def xp(library):
+    return import_module(MODULES[library])
 
 
 def test_hs71(library, xp):
@@ -197,12 +195,13 @@ def test_large_problems_get_sparse_derivatives(library, xp, monkeypatch):
     assert all(sparse.issparse(matrix) and matrix.nnz <= 3 * n for matrix in matrices)
 
 
-def test_a_given_pattern_is_used(torch, monkeypatch):
+@only("torch")
+def test_a_given_pattern_is_used(xp, monkeypatch):
     from ippg.autodiff import supply
 
     monkeypatch.setattr(supply._Jacobian, "_find_pattern", None)
     pattern = np.eye(198, 200) + np.eye(198, 200, 1) + (np.arange(200) == 199)
-    res = minimize_ip(**chain(torch, 200, finite_diff_jac_sparsity=pattern), autodiff="torch")
+    res = minimize_ip(**chain(xp, 200, finite_diff_jac_sparsity=pattern), autodiff="torch")
     assert res.success and res.fun < 1e-12
 
 
@@ -219,7 +218,8 @@ def test_sensitivity_and_covariance(library, xp):
     np.testing.assert_allclose(sensitivity(problem, [3.0, 2.0], res).x, expected, rtol=1e-5)
 
 
-def test_a_jax_while_loop_is_differentiated_forward(jnp):
+@only("jax")
+def test_a_jax_while_loop_is_differentiated_forward(xp):
     from jax import lax
 
     def root(a):
@@ -229,30 +229,33 @@ def test_a_jax_while_loop_is_differentiated_forward(jnp):
     assert res.x == pytest.approx([4])
 
 
-def test_a_torch_module_is_left_as_it_was(torch):
-    layer = torch.nn.Linear(3, 8)
-    with torch.no_grad():
-        layer.weight[:], layer.bias[:] = torch.tensor(A), torch.tensor(-B)
+@only("torch")
+def test_a_torch_module_is_left_as_it_was(xp):
+    layer = xp.nn.Linear(3, 8)
+    with xp.no_grad():
+        layer.weight[:], layer.bias[:] = xp.tensor(A), xp.tensor(-B)
         res = minimize_ip(lambda x: layer(x.float()).square().sum(), np.zeros(3), autodiff="torch")
-    assert res.success and layer.weight.grad is None and layer.weight.dtype == torch.float32
+    assert res.success and layer.weight.grad is None and layer.weight.dtype == xp.float32
     np.testing.assert_allclose(res.x, FIT, rtol=1e-5)
 
 
-def test_torch_buffers(torch):
+@only("torch")
+def test_torch_buffers(xp):
     def filled(buffer, x):
         for i in range(8):
             buffer[i] = A[i] @ x - B[i]
         return buffer @ buffer
 
-    res = minimize_ip(lambda x: filled(torch.zeros(8), x), np.zeros(3), autodiff="torch")
+    res = minimize_ip(lambda x: filled(xp.zeros(8), x), np.zeros(3), autodiff="torch")
     assert res.fun == pytest.approx(np.sum((A @ FIT - B) ** 2), rel=1e-12)
-    outside = torch.zeros(8)
+    outside = xp.zeros(8)
     with pytest.raises(TypeError, match="writes into a float32 tensor"):
         minimize_ip(lambda x: filled(outside, x), np.zeros(3), autodiff="torch")
 
 
-def test_a_torch_operation_without_second_derivatives(torch):
-    points = torch.tensor(A)
-    res = minimize_ip(lambda x: torch.cdist(x[None], points).sum(), np.zeros(3), autodiff="torch")
+@only("torch")
+def test_a_torch_operation_without_second_derivatives(xp):
+    points = xp.tensor(A)
+    res = minimize_ip(lambda x: xp.cdist(x[None], points).sum(), np.zeros(3), autodiff="torch")
     pulls = (res.x - A) / np.linalg.norm(res.x - A, axis=1)[:, None]
     assert res.success and np.abs(pulls.sum(axis=0)).max() < 1e-5
