@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from ippg.arrays import EPS, Array, dense
+from ippg.arrays import EPS, Array, dense, length_of
 from ippg.problem.differences.differencer import COMPLEX_STEP, Differencer
 from ippg.problem.differences.region import Region
 from ippg.problem.differences.rule import CENTRAL, COMPLEX, Rule
@@ -58,13 +58,22 @@ def total(parts: list[Any], n: int) -> Any:
     """The sum, in the most explicit form that all parts allow; None if there are none."""
     if len(parts) <= 1:
         return parts[0] if parts else None
-    if all(type(part) is np.ndarray for part in parts):
-        return reduce(add, parts)
     if any(isinstance(part, LinearOperator) for part in parts):
         return from_products(lambda p: reduce(add, (part @ p for part in parts)), n)
-    if all(sparse.issparse(part) for part in parts):
-        return sparse.csr_array(reduce(add, parts))
-    return reduce(add, map(dense, parts))
+    if any(isinstance(part, np.ndarray) for part in parts):
+        return reduce(add, map(dense, parts))
+    return sparse.csr_array(reduce(add, parts))
+
+
+def finite_part(matrix: Any) -> Any:
+    """At a bound, a power below 2 has a gradient but no Hessian. Leave such entries out."""
+    if isinstance(matrix, np.ndarray):
+        finite = length_of(matrix.ravel()) < np.inf
+        return matrix if finite else np.nan_to_num(matrix, True, 0, 0, 0)
+    if sparse.issparse(matrix) and not np.isfinite(matrix.data).all():
+        matrix = matrix.copy()
+        matrix.data = finite_part(matrix.data)
+    return matrix
 
 
 class _DirectionalDifferences:

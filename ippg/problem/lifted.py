@@ -65,7 +65,7 @@ class LiftedProblem(Problem):
         if jacobian is None:
             jacobian = stack([_enlarge(inner.jacobian, (m, self.n)), self._links], self.n)
             self._constant_jacobian = jacobian if self.linear.all() else None
-        error = inner.jacobian_error
+        error, curvature = inner.jacobian_error, inner.second_differences
         if error is not None:
             error = dense(error) if isinstance(jacobian, np.ndarray) else sparse.csr_array(error)
             error = _enlarge(error, jacobian.shape)
@@ -78,13 +78,11 @@ class LiftedProblem(Problem):
             None if inner.gradient_error is None else self._pad(inner.gradient_error),
             error,
             None if inner.truncation is None else self._pad(inner.truncation),
+            curvature and (lambda y: self._pad(curvature(y))),
         )
 
     def sharpen(self) -> bool:
         return self.inner.sharpen()
-
-    def scale_steps(self, share: Array) -> None:
-        self.inner.scale_steps(share[: self.inner.n])
 
     def hessian(self, point: Point, y: Array, kept: Array, sizes: Array) -> Any:
         n, m = self.inner.n, self.inner.m

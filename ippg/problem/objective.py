@@ -35,6 +35,8 @@ class Objective:
         self.differencer = Differencer(self.sample, jac, EPS) if isinstance(jac, Rule) else None
         self.nfev = self.njev = self.nhev = 0
         self.first_value = nan
+        #: The noise that was last measured in a value, and that value.
+        self.measured_noise = 0.0, 0.0
         self._last_x: bytes | None = None
         self._last: Any = None
         self._typed_precision = EPS
@@ -43,6 +45,13 @@ class Objective:
     def precision(self) -> float:
         """The relative rounding error of a value, as far as it is known yet."""
         return self.differencer.precision if self.differencer else self._typed_precision
+
+    def noise_at(self, f: float) -> float:
+        """How far a value may be off. Noise that was measured at a greater one may have shrunk."""
+        noise, there = self.measured_noise
+        if noise and abs(f) < abs(there):
+            noise *= abs(f / there)
+        return max(self.precision * abs(f), noise)
 
     def value(self, x: Array) -> float:
         returned = self._evaluate(x)

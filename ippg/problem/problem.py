@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ippg.arrays import Array, Matrix
+from ippg.arrays import EPS, Array, Matrix
 from ippg.problem import hessians
 from ippg.problem.blocks import NonlinearBlock
-from ippg.problem.differences.differencer import Differencer
+from ippg.problem.differences.differencer import Derivative, Differencer
 from ippg.problem.differences.region import Region
-from ippg.problem.differences.rule import COMPLEX, Rule
+from ippg.problem.differences.rule import CENTRAL, COMPLEX, Rule
 from ippg.problem.guard import Guard
 from ippg.problem.objective import Objective
 from ippg.problem.point import Point
@@ -103,32 +104,53 @@ class Problem:
         # The Jacobian comes first, because it shows where `fun` may be probed.
         box = Region(x, self.lb, self.ub)
         rows = self.constraints.linearize(x, c, box, sizes)
+        own, error, truncation = None, None, rows.truncation
         if smooth.differencer is None:
-            return Point(
-                x, f, c, smooth.gradient(x), rows.jacobian, None, rows.error, rows.truncation
-            )
-        region = self._guard_for(kept).region(box, c, rows)
-        derivative = smooth.differencer(np.array([f]), region, sizes)
-        smooth.njev += 1
-        error = None if derivative.noise is None else abs(f) * derivative.noise
-        truncation = larger(rows.truncation, derivative.truncation)
-        return Point(x, f, c, derivative.matrix[0], rows.jacobian, error, rows.error, truncation)
+            gradient = smooth.gradient(x)
+        else:
+            region = self._guard_for(kept).region(box, c, rows)
+            own = smooth.differencer(np.array([f]), region, sizes)
+            smooth.njev += 1
+            gradient, truncation = own.matrix[0], larger(truncation, own.truncation)
+            if own.noise is not None:
+                # x is rounded too, which a large offset makes felt.
+                magnitude = abs(f) + np.abs(gradient).dot(np.abs(x)) * EPS / smooth.precision
+                error = max(magnitude, smooth.noise_at(f) / smooth.precision) * own.noise
+        curvature = partial(_second_differences, x, f, c, own, rows)
+        return Point(x, f, c, gradient, rows.jacobian, error, rows.error, truncation, curvature)
 
     def sharpen(self) -> bool:
         """Use central differences from now on. False if no forward ones were left."""
         sharpened = [differencer.sharpen() for differencer in self._differencers()]
         return any(sharpened)
 
-    def scale_steps(self, share: Array) -> None:
-        """Give each variable's difference step this share of its usual length."""
-        for differencer in self._differencers():
-            differencer.share = share
+    def set_central_steps(self, steps: Array) -> None:
+        """Steps for central differences from now on, wherever the user gave none.
+
+        They suit the objective. The constraints have none of its noise, and take no longer
+        steps than they would by themselves.
+        """
+        steps = steps[: self.n - self.n_auxiliary]
+        if self.smooth.differencer is not None:
+            self.smooth.differencer.fitted = steps
+        for _, differencer in self.constraints.differenced:
+            differencer.fitted = steps
+
+    def central_steps(self, x: Array, sizes: Array) -> Array:
+        """The steps that central differences take at x, unless bounds shorten them."""
+        own, steps = self.n - self.n_auxiliary, np.zeros(self.n)
+        steps[:own] = self._differencers()[0].lengths(x[:own], sizes[:own], CENTRAL)
+        return steps
+
+    @property
+    def steps_are_given(self) -> bool:
+        return any(differencer.rule.has_steps for differencer in self._differencers())
 
     def hessian(self, point: Point, y: Array, kept: Array, sizes: Array) -> Any:
         """The exact parts of the Lagrangian's Hessian: dense, sparse, an operator or None."""
         parts = [self.objective_hessian(point, kept, sizes)] if self.exact_objective else []
         parts += [self.block_hessian(b, point, y[b.rows].copy(), sizes) for b in self._curved]
-        return hessians.total(parts, self.n)
+        return hessians.finite_part(hessians.total(parts, self.n))
 
     def objective_hessian(self, point: Point, kept: Array, sizes: Array) -> Any:
         smooth, x = self.smooth, point.x
@@ -175,6 +197,17 @@ class Problem:
     def _differencers(self) -> list[Differencer]:
         own = [self.smooth.differencer] if self.smooth.differencer else []
         return own + [differencer for _, differencer in self.constraints.differenced]
+
+
+def _second_differences(
+    x: Array, f: float, c: Array, own: Derivative | None, rows: Linearization, y: Array
+) -> Array:
+    total = (
+        np.zeros(x.size) if own is None else own.second_differences(x, np.array([f]), np.ones(1))
+    )
+    for bundle, derivative in rows.derivatives.items():
+        total += derivative.second_differences(x, c[bundle.rows], y[bundle.rows])
+    return total
 
 
 def weighted_gradients(block: NonlinearBlock, y: Array, probes: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from math import inf
 from typing import NamedTuple
 
 from ippg.problem.problem import Problem
@@ -13,13 +14,14 @@ from ippg.solver.settings import Settings
 class Choice(NamedTuple):
     run: Path
     description: str  # the algorithm and the reason for it, as `verbose` prints them
+    patience: float  # steps after which its scales and its model are measured afresh
 
 
-GENERAL = Choice(sqp.run, "proximal SQP, which takes any constraints and any g")
+GENERAL = Choice(sqp.run, "proximal SQP, which takes any constraints and any g", 150)
 
 
 def choose_path(problem: Problem, settings: Settings, start: Start) -> Choice:
-    for path in (subset, splitting, barrier, quasi_newton):
+    for path, patience in ((subset, inf), (splitting, inf), (barrier, inf), (quasi_newton, 700)):
         if (description := path.suits(problem, settings, start)) is not None:
-            return Choice(path.run, description)
+            return Choice(path.run, description, patience)
     return GENERAL

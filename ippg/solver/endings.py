@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from math import inf
 
 from ippg.problem.problem import Problem
 from ippg.solver.state import Ending, State, Status
@@ -39,6 +40,34 @@ UNDEFINED = (
     "`fun`, a constraint or a derivative is not finite at every nearby point that would improve "
     "on x. State where they are defined through `bounds` or `constraints`."
 )
+TOLERANCE = (
+    "the tolerance is below rounding. x is as accurate as it can be made; loosen `tol` to have "
+    "that reported as a success."
+)
+WRONG_DERIVATIVE = (
+    "the values of the functions contradict the derivatives that were given. Find the wrong "
+    "entry with the option `check_derivatives=True`."
+)
+
+
+def noise(level: float) -> str:
+    return (
+        f"noise or rounding of about {level:.0e} in the functions hides any further progress. "
+        "Compute them more accurately, supply `jac`, or remove a large constant from `fun`."
+    )
+
+
+def unexplained(gain: float, feasible: bool) -> str:
+    left = f"about {gain:.0e} seems left to gain" if gain < inf else "a slope is left"
+    return (
+        f"no step makes progress, although {left if feasible else 'a constraint is not quite met'}"
+        ". Probes found no noise, kink or wrong derivative. The problem may be too ill-conditioned "
+        "for double precision: centre and scale the data, or give exact derivatives."
+    )
+
+
+def solved_roughly(state: State, accuracy: float, limit: str) -> Ending:
+    return solved(state, f" to a relative accuracy of about {accuracy:.0e}, limited by {limit}")
 
 
 def solved(state: State, remark: str = "") -> Ending:

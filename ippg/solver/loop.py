@@ -9,7 +9,7 @@ from typing import Any
 from ippg.arrays import Array
 from ippg.problem.budget import OutOfBudget
 from ippg.problem.problem import Problem
-from ippg.solver import endings, report
+from ippg.solver import report
 from ippg.solver.iterate import Iterate
 from ippg.solver.settings import Settings
 from ippg.solver.state import Ending, Run, State, Status
@@ -62,15 +62,14 @@ class Loop:
                 except StopIteration as end:
                     return end.value
                 if self._state is not None:
-                    if self.nit >= self.maxiter:  # only a certified state is let past the limit
-                        return endings.solved(self._state)
+                    if self.nit >= self.maxiter:  # the verdict on the last step was no
+                        return Ending(Status.LIMIT, self._iteration_limit(), self._state)
                     self.nit += 1
                     self.previous_x = self._state.point.x
                 self._state = state
                 self._note(state)
                 if self.nit and observe is not None and observe(state):
                     return Ending(Status.CALLBACK, "`callback` raised `StopIteration`.", state)
-                budget.enforced = not state.certified
                 if not state.certified and (limit := self._limit_reached(state)):
                     return Ending(Status.LIMIT, limit, state)
 
@@ -97,9 +96,12 @@ class Loop:
                 "Leave `f_target` out to go on to a solution."
             )
         if self.nit >= self.maxiter:
-            return (
-                f"Reached the iteration limit (maxiter={self.maxiter:.0f}) before a solution. "
-                "Raise `maxiter`, or pass this result as `warm_start` to go on."
-            )
+            return self._iteration_limit()
         problem.budget.check()
         return None
+
+    def _iteration_limit(self) -> str:
+        return (
+            f"Reached the iteration limit (maxiter={self.maxiter:.0f}) before a solution. "
+            "Raise `maxiter`, or pass this result as `warm_start` to go on."
+        )

@@ -3,45 +3,107 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
-from ippg.arrays import Array, largest
+from ippg.arrays import EPS, Array, largest
 from ippg.problem.point import Point
 from ippg.problem.problem import Problem
-from ippg.solver.scaling import Scaling
+from ippg.solver.optimality.residual import gradient_error
+from ippg.solver.optimality.tolerances import DUAL_TOL, PRIMAL_TOL, Tolerances, constraint_gaps
+from ippg.solver.scaling import Scales, Scaling
 from ippg.solver.settings import Settings
+
+#: Differences turn central when the step after next is expected to be this short.
+_LAST_STEP = 1e-6
+#: Until noise has been measured, their steps take no less than this share of the usual length.
+_LEAST_LENGTH = 0.1
+#: A constraint's value is off by up to this many roundings of its terms.
+_ROUNDINGS = 8.0
 
 
 class Monitor:
     """Serves one solve, through all its paths and restarts."""
 
-    def __init__(self, problem: Problem, settings: Settings, scaling: Scaling) -> None:
-        self.problem, self.scaling = problem, scaling
-        self.dual_tol = 1e-7 if settings.dual_tol is None else settings.dual_tol
+    def __init__(
+        self, problem: Problem, settings: Settings, scaling: Scaling, start: Point
+    ) -> None:
+        self.problem, self.scaling, self._start = problem, scaling, start
+        self.dual_tol = DUAL_TOL if settings.dual_tol is None else settings.dual_tol
         #: A constraint holds if it misses by this share of |its gradient| @ the scales.
-        self.primal_tol = 1e-9 if settings.primal_tol is None else settings.primal_tol
+        self.primal_tol = PRIMAL_TOL if settings.primal_tol is None else settings.primal_tol
+        self.tolerances = Tolerances(self.dual_tol, self.primal_tol, start.f)
+        # A start far out says nothing of how near zero the solution may be.
+        self._sizes = np.where(start.x == 0, scaling.typical, np.minimum(scaling.typical, 1.0))
+        self._last_length = np.inf
 
     def differentiate(self, x: Array, f: float, c: Array, strict: Array) -> Point:
         """The derivatives at x, where f and c are known."""
-        return self.problem.point(x, f, c, strict, np.minimum(self.scaling.typical, 1.0))
+        return self.problem.point(x, f, c, strict, self._sizes)
 
     def noise(self, f: float) -> float:
-        """How far a value of `fun` may be off, by rounding or by measured noise."""
-        return self.problem.precision * abs(f)
+        """By how much a step may seem to raise `fun`, and yet be taken on the word of its gradient."""
+        smooth = self.problem.smooth
+        # A differenced gradient knows no more than the values do.
+        return smooth.precision * abs(f) if smooth.differencer else smooth.noise_at(f)
 
     def should_stop(
-        self, point: Point, g: float | None, step: Array, gain: float, diagonal: Callable[[], Array]
+        self,
+        point: Point,
+        g: float | None,
+        step: Array,
+        gain: float,
+        diagonal: Callable[[], Array],
+        y: Array | None = None,
     ) -> bool:
         """Whether to ask for the verdict. Call it once per iterate at which the constraints hold.
 
-        `step` is the model's next step and `gain` its predicted reduction. `diagonal` gives that of
-        the model's Hessian, and is called only near the end.
+        `step` is the model's next step, `gain` its predicted reduction and y its multipliers.
+        `diagonal` gives that of the model's Hessian, and is called only when it is needed. Near
+        the end, this also turns forward differences into central ones.
         """
-        value, tol = abs(point.f) + abs(g or 0.0), self.dual_tol
-        if gain > 1e-6 * (value + abs(self.problem.smooth.first_value)):
-            return False
-        scales = self.scaling.at(point, g, diagonal())
-        if gain <= 1e-6 * tol * tol * scales.objective:
+        tolerances = self.tolerances
+        if not self.problem.differenced:
+            if not tolerances.could_stop(gain, point, g):
+                return False
+            return tolerances.should_stop(gain, step, point, self.scaling.at(point, g, diagonal()))
+        curvature = diagonal()
+        scales = self.scaling.at(point, g, curvature)
+        error = gradient_error(point, y, curvature)
+        if 2 * gain <= error.dot(np.abs(step)) or tolerances.should_stop(gain, step, point, scales):
             return True
-        return gain <= 1e-3 * tol * value and largest(np.abs(step) / scales.variables) <= 3 * tol
+        length = largest(np.abs(step) / scales.variables)
+        next_length = length * min(length / self._last_length, 1.0)
+        if 0 < next_length <= max(_LAST_STEP, self.dual_tol):
+            self.sharpen(scales)
+        self._last_length = length
+        return False
+
+    def sharpen(self, scales: Scales) -> bool:
+        """Turn forward differences into central ones. False if there were none."""
+        if not self.problem.sharpen():
+            return False
+        lengths = np.maximum(scales.variables, _LEAST_LENGTH * self._sizes)
+        self.problem.set_central_steps(self.problem.precision ** (1 / 3) * lengths)
+        return True
+
+    def constraint_error(self, point: Point, y: Array, scales: Array) -> float:
+        """The largest violation, or slack under a multiplier, relative to the constraint's scale."""
+        return largest(self.relative_gaps(point, y, scales)) if y.size else 0.0
+
+    def relative_gaps(self, point: Point, y: Array, scales: Array) -> Array:
+        magnitudes, term = abs(point.jacobian), self.problem.term
+        noise = _ROUNDINGS * EPS + (0.0 if term is None else min(term._noise, DUAL_TOL))
+        rounding = noise * (np.abs(point.c) + magnitudes.dot(np.abs(point.x)))
+        gaps = np.maximum(constraint_gaps(self.problem, point, y) - rounding, 0.0)
+        return gaps / np.maximum(magnitudes.dot(scales), self._least_constraint_scales)
+
+    @cached_property
+    def _least_constraint_scales(self) -> Array:
+        """For a constraint whose gradient vanishes at the solution."""
+        start = self._start
+        at_start = abs(start.jacobian).dot(self.scaling.typical)
+        outside = constraint_gaps(self.problem, start, np.zeros(start.c.size))
+        span = np.maximum(at_start, outside)
+        return np.where(span > 0, np.minimum(span, 1.0), 1.0)

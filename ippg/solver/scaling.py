@@ -6,33 +6,47 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ippg.arrays import Array, largest
+from ippg.arrays import Array
 from ippg.problem.point import Point
 
-#: A variable that tends to zero keeps this share of its typical magnitude.
-_LEAST_MAGNITUDE = 1e-3
 #: Below this share of |x|, the default tolerance times a scale would be lost in rounding.
 _NARROWEST = 1e-8
+#: A variable that tends to zero keeps this share of its typical magnitude as its scale.
+_LEAST = 1e-12
 
 
 class Scales(NamedTuple):
     variables: Array  # a move that changes the objective appreciably, whatever the offset
-    objective: float  # such a change
+    value: float  # |f| + |g|, which an added constant changes
+    variation: float  # how much the local model changes over the way from the start
+
+    @property
+    def objective(self) -> float:
+        return self.value + self.variation
 
 
 class Scaling(NamedTuple):
-    """What the statement of the problem says of the variables' units."""
+    """What the statement of the problem says of the variables' units.
 
-    origin: Array  # the start: distances from it have the units, but not the offsets
+    A magnitude overstates the scale of a variable with an offset, and a distance from the start
+    overstates it after a far start. The lesser of the two is safe from both.
+    """
+
+    origin: Array  # the start
     typical: Array  # magnitudes, from the start, the bounds and the first derivatives
+
+    def magnitudes(self, x: Array) -> Array:
+        return np.maximum(np.abs(x), self.typical)
 
     def at(self, point: Point, g: float | None, diagonal: Array) -> Scales:
         """`diagonal` is that of the Lagrangian's Hessian, in absolute value."""
         magnitude = np.abs(point.x)
-        least = _LEAST_MAGNITUDE * np.minimum(self.typical, 1.0)
-        span = np.minimum(np.abs(point.x - self.origin), np.maximum(magnitude, least))
-        variation = largest((np.abs(point.gradient) + diagonal * span) * span)
-        objective = abs(point.f) + abs(g or 0.0) + variation
-        width = np.sqrt(objective / diagonal)
-        variables = np.fmin(np.maximum(magnitude, self.typical), width)
-        return Scales(np.maximum(variables, _NARROWEST * np.maximum(magnitude, least)), objective)
+        span = np.minimum(np.abs(point.x - self.origin), magnitude)
+        variation = float((np.abs(point.gradient) + diagonal * span).dot(span))
+        value = abs(point.f) + abs(g or 0.0)
+        variables = np.maximum(magnitude, self.typical)
+        if value + variation > 0:
+            width = np.sqrt((value + variation) / diagonal)
+            least = np.maximum(_NARROWEST * magnitude, _LEAST * self.typical)
+            variables = np.fmin(variables, np.maximum(width, least))
+        return Scales(variables, value, variation)

@@ -27,10 +27,23 @@ class Derivative:
     truncation: Array | None = None
     samples: Samples = field(default_factory=list)
 
+    def second_differences(self, x: Array, value: Array, weights: Array) -> Array:
+        """Those of weights @ function along each axis, where central differences sampled it."""
+        curvature = np.zeros(x.size)
+        if self.truncation is not None:
+            return curvature
+        for (columns, one, first), (_, other, second) in zip(
+            self.samples[::2], self.samples[1::2], strict=True
+        ):
+            a, b = one - x[columns], other - x[columns]
+            slopes = (first - value).dot(weights) / a, (second - value).dot(weights) / b
+            curvature[columns] = 2 * (slopes[0] - slopes[1]) / (a - b)
+        return curvature
+
 
 class Differencer:
-    #: How much of its usual length each variable's step has.
-    share: Array | float = 1.0
+    #: Steps for central differences that were fitted to the function. A user's own steps win.
+    fitted: Array | None = None
 
     def __init__(
         self, sample: Sampler, rule: Rule, precision: float, colouring: Colouring | None = None
@@ -45,12 +58,23 @@ class Differencer:
         self.scheme = CENTRAL
         return True
 
+    def lengths(self, x: Array, sizes: Array, scheme: str) -> Array:
+        """The steps before bounds have their say."""
+        if scheme == CENTRAL and self.fitted is not None and not self.rule.has_steps:
+            return self.fitted
+        return self.rule.steps(scheme, np.maximum(np.abs(x), sizes), self.precision)
+
     def steps(self, region: Region, sizes: Array, scheme: str) -> Array:
         """Steps that fit on one side wherever x is in its bounds; 0 for a fixed variable."""
-        x = np.abs(region.x)
-        steps = self.rule.steps(scheme, np.maximum(x, sizes) * self.share, self.precision)
-        steps = np.minimum(steps, (region.ub - region.lb) / (2.0 if scheme == FORWARD else 4.0))
-        return steps * (x + 0.5 * steps != x)
+        return _within(region, self.lengths(region.x, sizes, scheme), scheme)
+
+    def plain(self, value: Array, region: Region, lengths: Array) -> Array:
+        """Forward differences with these steps alone, as a dense matrix."""
+        lengths = _within(region, lengths, FORWARD)
+        steps = Steps(lengths, 1, lengths.nonzero()[0])
+        sweep = Sweep(self.sample, value, region, steps)
+        sweep.run()
+        return _spread(sweep.matrix(), steps.columns, lengths.size)
 
     def __call__(self, value: Array, region: Region, sizes: Array) -> Derivative:
         """The derivative at `region.x`, where the function has `value`."""
@@ -66,7 +90,7 @@ class Differencer:
         return self._real(value, region, sizes, CENTRAL)
 
     def _real(self, value: Array, region: Region, sizes: Array, scheme: str) -> Derivative:
-        key = self.rule, scheme, self.precision
+        key = self.rule, scheme, self.precision, id(self.fitted)
         if (steps := region.steps.get(key)) is None:
             lengths, order = self.steps(region, sizes, scheme), 1 if scheme == FORWARD else 2
             steps = region.steps[key] = Steps(lengths, order, lengths.nonzero()[0])
@@ -122,6 +146,12 @@ class Differencer:
                 rows = colouring.pattern.indices[entries]
                 slopes[entries] = rises[probe[owners], rows] / steps[moved[owners]]
         return slopes.T if colouring is None else colouring.matrix(slopes)
+
+
+def _within(region: Region, lengths: Array, scheme: str) -> Array:
+    x = np.abs(region.x)
+    lengths = np.minimum(lengths, (region.ub - region.lb) / (2.0 if scheme == FORWARD else 4.0))
+    return lengths * (x + 0.5 * lengths != x)
 
 
 def _spread(array: Array, columns: Array, n: int) -> Array:

@@ -22,6 +22,10 @@ class Rule:
     absolute: Array | None = None
     relative: Array | None = None
 
+    @property
+    def has_steps(self) -> bool:
+        return self.absolute is not None or self.relative is not None
+
     def steps(self, scheme: str, magnitudes: Array, precision: float) -> Array:
         """Steps for `scheme`, which is this rule's own or the sharper one that replaced it."""
         # These powers balance rounding against truncation.
@@ -29,9 +33,7 @@ class Rule:
         natural = UNROUND * precision**power * magnitudes
         if self.absolute is not None:
             # As in scipy, a step that rounding would swallow gives way to the natural one.
-            asked = np.where(magnitudes + self.absolute > magnitudes, self.absolute, natural)
-        elif self.relative is not None:
-            asked = np.maximum(self.relative, precision) * magnitudes
-        else:
-            return natural
-        return asked if scheme == self.scheme else np.maximum(asked, natural)
+            return np.where(magnitudes + self.absolute > magnitudes, self.absolute, natural)
+        if self.relative is not None:
+            return np.maximum(self.relative, precision) * magnitudes
+        return natural

@@ -1,19 +1,22 @@
-"""Proximal SQP: the path for few or dense constraints, and for any prox."""
+"""Proximal SQP: the path for few or dense constraints, and for any prox.
 
-from __future__ import annotations
+It is a feasible sequential quadratic programming method that keeps g exact in its subproblem.
+Read in order:
 
-from dataclasses import replace
+    iteration.py    the main loop
+    constraints.py  strict and elastic constraints, and their linearisation
+    hessians.py     the Lagrangian's Hessian: exact parts, SR1 or L-BFGS
+    nonsmooth.py    g and the bounds, as the subproblem sees them
+    model.py        all of these at one iterate
+    subproblem.py   a trial step: convexification, elastic mode, Levenberg-Marquardt damping
+    correction.py   second-order corrections
+    merit.py        the merit function and its predicted reduction
+    search.py       the trust-region loop that calls `fun`
+    multipliers.py  multipliers at the iterate
+    restoration.py  what to do when no step lowers the violation
+    solvers/        solvers of the subproblem
+"""
 
-from ippg.problem.problem import Problem
-from ippg.solver.monitor import Monitor
-from ippg.solver.path import PathRun, Start
-from ippg.solver.settings import Settings
-from ippg.solver.sqp.iteration import Iteration
-from ippg.solver.state import WarmStart
+from ippg.solver.sqp.iteration import run
 
-
-def run(problem: Problem, settings: Settings, start: Start, monitor: Monitor) -> PathRun:
-    if (known := start.multipliers) is not None:
-        warm = WarmStart(known.y, known.y_bounds, 0.0, dict(start.memory))
-        settings = replace(settings, warm_start=warm)
-    return (yield from Iteration(problem, settings, start.point, start.scales).run())
+__all__ = ["run"]

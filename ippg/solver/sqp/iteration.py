@@ -1,165 +1,238 @@
-"""One model per gradient, until the KKT conditions hold or nothing more can be done."""
+"""The main loop of proximal SQP: one model per gradient."""
 
 from __future__ import annotations
 
+from collections.abc import Generator
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from ippg.arrays import Array, largest
-from ippg.problem.point import Point
+from ippg.arrays import largest
 from ippg.problem.problem import Problem
-from ippg.solver import endings
+from ippg.solver.monitor import Monitor
+from ippg.solver.path import Candidate, PathRun, Start, Stop
 from ippg.solver.settings import Settings
-from ippg.solver.sqp.certificate import Certificate
-from ippg.solver.sqp.convergence import FAR, Convergence, Progress, Residuals
-from ippg.solver.sqp.hessians import choose_hessian
-from ippg.solver.sqp.models.model import Step
-from ippg.solver.sqp.models.nonsmooth import Nonsmooth
-from ippg.solver.sqp.planner import Planner
-from ippg.solver.sqp.probes import Probes
-from ippg.solver.sqp.recovery import Recovery, is_blocked
-from ippg.solver.sqp.rows import Rows
-from ippg.solver.sqp.search import Accepted, Search
-from ippg.solver.state import Run, State, WarmStart
+from ippg.solver.sqp import restoration
+from ippg.solver.sqp.constraints import Constraints, classify, linearize
+from ippg.solver.sqp.hessians import Hessian, choose_hessian
+from ippg.solver.sqp.model import Iterate, Model, build_model
+from ippg.solver.sqp.multipliers import multipliers_at, normal_at
+from ippg.solver.sqp.nonsmooth import Nonsmooth
+from ippg.solver.sqp.progress import Progress
+from ippg.solver.sqp.restoration import FEASIBLE, Attempts, RaisePenalty, Relax, Restart
+from ippg.solver.sqp.search import Accepted, TrustRegion, search
+from ippg.solver.sqp.solvers.program import Solution
+from ippg.solver.sqp.step_scales import StepScales
+from ippg.solver.sqp.subproblem import TrialStep, first_step
+from ippg.solver.state import Ending, State
 
-_ENDLESS = 1e15  # times its size, a variable has run away
+#: The next penalty limit, as a multiple of the last multipliers' norm.
+_PENALTY_HEADROOM = 10.0
+#: The stopping test is worth asking once the weighted violation is under this.
+_NEARLY_FEASIBLE = 1e-4
+#: An active constraint this near its limit, relative to its scale, is there to rounding.
+_EXACT = 1e-13
 
 
-class Iteration:
-    def __init__(self, problem: Problem, settings: Settings, start: Point, units: Array) -> None:
-        self.problem, self.settings = problem, settings
-        self.rows = Rows(problem, start, units)
-        self.term = Nonsmooth(problem.term, self.rows.box, start.x, settings.max_step)
-        self.units = self.term.even(units)
-        # A start far out says nothing of how near zero the solution may be.
-        self.least_floor = np.where(start.x == 0, self.units, np.minimum(self.units, 1.0))
-        #: A variable's size is its magnitude, or this if that is less.
-        self.floor = self.least_floor
-        self.far_start = largest(self.units / self.floor) > 100
-        self.convergence = Convergence(settings, problem.n)
-        self.probes = Probes()
-        self.start_from(start)
-        if settings.warm_start is not None:
-            self._warm_up(settings.warm_start)
+class Setup(NamedTuple):
+    """What stays the same from one iterate to the next."""
 
-    def start_from(self, start: Point) -> None:
-        pull, zeros = largest(np.abs(start.gradient) * self.units), np.zeros(self.problem.n)
-        self.point, self.prox_made = start, False
-        self.g, self.inside = self.term.at_start(start.x, self.units, pull)
-        self.last = Step(start.x, zeros, np.zeros(self.rows.m), zeros, g=self.g)
-        self.y, self.cap, self.g_curvature = self.last.y, 0.0, 0.0
-        self.forget(self.units, max(pull, self.term.slope) or 1.0)
+    constraints: Constraints
+    term: Nonsmooth
+    scales: StepScales
+    hessian: Hessian  # the one thing that learns in place, since it may be large
 
-    def forget(self, sizes: Array, slope: float) -> None:
-        """Start the learnt curvature and the search afresh."""
-        self.hessian = choose_hessian(self.problem, sizes, slope, self.settings)
-        self.search = Search(self.probes)
 
-    def _warm_up(self, warm: WarmStart) -> None:
-        point, rows = self.point, self.rows
-        self.y = np.nan_to_num(warm.y[rows.general])
-        y_box, jacobian = np.nan_to_num(warm.y_bounds), point.jacobian
-        force = point.gradient + rows.spread(self.y) @ jacobian
-        normal = y_box if self.term.g is None else -force
-        self.last = replace(self.last, y=self.y, normal=normal)
-        if self.term.box_rows.size:
-            self.last.y_box = y_box
-        if np.array_equal(warm.memory.get("sizes", []), self.hessian.sizes):
-            self.hessian.restore(warm.memory)
-        if np.shape(warm.memory.get("response", [])) == force.shape:
-            self.convergence.response = np.array(warm.memory["response"], dtype=float)
+class Standstill(NamedTuple):
+    """No step pays, at a point that violates the constraints or lies outside g's domain."""
 
-    def run(self) -> Run:
-        recovery, progress, fresh = Recovery(self), Progress(), True
-        while True:
-            planner = self._look()
-            plan = self.search.first_plan(planner)
-            step, length = (self.last, np.inf) if plan is None else (plan.step, plan.length)
-            certificate, residuals = Certificate(planner, step, self.prox_made), FAR
-            if self.convergence.worth_measuring(planner, certificate, plan) or progress.idle:
-                residuals = self.convergence.measure(planner, certificate)
-            if self._differences_limit(residuals) and self.sharpen(planner, residuals, False):
-                continue
-            solved = self.inside and self.convergence.reached(residuals, length)
-            state = self.state(certificate, solved)
-            if fresh:
-                yield state
-            if solved:
-                return endings.solved(state)
-            if self._has_run_away(planner, certificate):
-                falling = -self.point.gradient.dot(self.point.x) - (self.g or 0.0)
-                if falling > 0.1 * (self.convergence.first_pull or 0.0):  # the fall has not faded
-                    return endings.unbounded(state)
-                return endings.stalled(state, endings.DRIFT)
+    setup: Setup
+    model: Model
+    state: State
+    stationary: bool  # whether the violation cannot fall to first order
+    attempts: Attempts
 
-            recovery.note(state, residuals, progress.idle > 0)
-            blocked, accepted = is_blocked(planner, plan), None
-            if not blocked and progress.continues(residuals, planner):
-                accepted = self.search.run(planner, plan)
-            fresh = accepted is not None
-            progress.count(accepted)
-            if accepted is not None:
-                self._accept(accepted, planner)
-                recovery.end_crawl(planner)
-            elif (ending := recovery.from_standstill(planner, certificate, blocked)) is not None:
-                return ending
 
-    def _look(self) -> Planner:
-        point, rows, term, hessian = self.point, self.rows, self.term, self.hessian
-        sizes = term.even(np.maximum(np.abs(point.x), self.floor))
-        rows.look_at(point, sizes)
-        term.look_at(point.x, sizes)
-        curvature = hessian.at(point, rows.spread(self.y), rows.all_kept, sizes)
-        self.curvature = curvature
-        hints = self.last, self.cap, hessian.ceiling, self.inside, self.g_curvature
-        return Planner(point, sizes, rows, term, curvature, *hints)
+def run(problem: Problem, settings: Settings, start: Start, monitor: Monitor) -> PathRun:
+    setup, iterate = _set_up(problem, settings, start)
+    # From a start that meets all the user's constraints strictly, they are kept come what may.
+    users = problem.c0[: problem.m - problem.n_auxiliary].size
+    all_hold = (problem.keep_feasible | problem.holds_strictly(problem.c0))[:users].all()
+    attempts = Attempts(may_relax=not (all_hold and _started_in_domain(problem, start, iterate)))
+    region, is_new = TrustRegion(), True
+    while True:
+        found = yield from _iterations(setup, iterate, region, attempts, is_new, monitor)
+        if isinstance(found, Candidate):
+            return found
+        setup, model, state, stationary, attempts = found
+        action, attempts = restoration.restore(model, state, stationary, attempts, monitor)
+        iterate, region, is_new = model.iterate, TrustRegion(), False
+        match action:
+            case Ending():
+                return action
+            case RaisePenalty(limit):
+                iterate = iterate._replace(penalty_limit=limit)
+            case Relax():
+                setup, iterate = _relaxed(problem, setup), iterate._replace(penalty_limit=0.0)
+            case Restart(point, strict, penalty):
+                setup, iterate = _set_up(problem, settings, Start(point, start.scales, strict))
+                region = TrustRegion(penalty=penalty)
 
-    def _accept(self, accepted: Accepted, planner: Planner) -> None:
-        if not self.prox_made:
-            self.convergence.add_evidence(self.search.rise)
-        old, self.point = self.point, accepted.point
-        self.last, self.y = accepted.step, accepted.y
-        every = self.rows.spread(self.y)
-        self.g, self.inside, self.prox_made = self.last.g, True, True
-        self.g_curvature = self.term.curvature_along(self.last)
-        self.hessian.learn(old, self.point, every, self.g_curvature)
-        self.convergence.observe(old, self.point, every, planner.sizes, accepted.measurable)
-        self.cap = 10 * self.rows.force(self.y)
-        if self.far_start:
-            # A variable that is as flat as its start was large is in large units after all.
-            flat = planner.sizes * np.sqrt((abs(old.f) + planner.pull) / (planner.bends + 1e-300))
-            self.floor = np.maximum(np.minimum(flat, self.units), self.least_floor)
 
-    def state(self, certificate: Certificate, certified: bool) -> State:
-        step, hessian, convergence = certificate.step, self.hessian, self.convergence
-        gap = abs(step.y.dot(certificate.jacobian.dot(step.d))) / max(self.rows.m, 1)
+def _iterations(
+    setup: Setup,
+    iterate: Iterate,
+    region: TrustRegion,
+    attempts: Attempts,
+    is_new: bool,
+    monitor: Monitor,
+) -> Generator[State, None, Candidate | Standstill]:
+    """Take steps until the model has converged or none pays. Only new iterates are yielded."""
+    problem, progress, model, was_near = monitor.problem, Progress(), None, False
+    while True:
+        model = _model_at(problem, setup, iterate, model)
+        step = first_step(model, region.radius)
+        error = _constraint_error_if_converged(model, step, monitor)
+        # One more step usually brings the active constraints to rounding; if not, they are noisy.
+        converged = error <= (monitor.primal_tol if was_near else min(monitor.primal_tol, _EXACT))
+        was_near = error < np.inf
+        state = _state(model, step, setup.hessian, converged)
+        if is_new:
+            yield state
+        if converged:
+            return Candidate(state, Stop.CONVERGED, setup.constraints.all_strict)
 
-        def memory() -> dict[str, Array]:
-            response = np.maximum(convergence.response, convergence.evidence)
-            known = {"units": self.units, "sizes": hessian.sizes, "response": response}
-            return hessian.save() | known
+        feasible = iterate.in_domain and model.linear.violation <= max(FEASIBLE, monitor.primal_tol)
+        if feasible:
+            attempts = attempts._replace(last_feasible=iterate.point)
+        stationary = restoration.is_locally_infeasible(model, step)
+        if stationary or progress.has_ceased(model.hessian.correction is not None):
+            step = None
+        outcome = search(model, step, region, monitor)
 
-        curvature = self.curvature
-        multipliers = certificate.multipliers
-        return State(
-            self.point, self.g, multipliers, float(gap), memory, certified, lambda: curvature
+        if isinstance(outcome, Accepted):
+            iterate, region, is_new = _advance(model, outcome), outcome.region, True
+            setup, progress = _learn(setup, model, iterate, progress.after(outcome), attempts)
+        elif outcome.singular is not None:
+            setup, is_new = setup._replace(term=setup.term.avoiding(outcome.singular)), False
+        elif outcome.undefined:
+            return Candidate(state, Stop.NOT_FINITE, setup.constraints.all_strict)
+        elif feasible or _differences_are_to_blame(model, monitor):
+            return Candidate(state, Stop.NO_PROGRESS, setup.constraints.all_strict)
+        else:
+            return Standstill(setup, model, state, stationary, attempts)
+
+
+def _set_up(problem: Problem, settings: Settings, start: Start) -> tuple[Setup, Iterate]:
+    point, zeros = start.point, np.zeros(problem.n)
+    constraints = classify(problem, point, start.strict, start.scales)
+    term = Nonsmooth(problem.term, constraints.box, point.x, settings.max_step)
+    typical = term.even(start.scales)
+    slope = largest(np.abs(point.gradient) * typical)
+    g, in_domain, term = term.at_start(point.x, typical, slope)
+    guess = max(slope, term.slope) or 1.0
+    hessian = choose_hessian(problem, settings, typical, guess, start.hessian)
+    hessian.resume(start.memory, start.hessian)
+
+    last = Solution(point.x, zeros, np.zeros(constraints.lower.size), zeros, g=g)
+    if start.multipliers is not None:
+        y, _, y_bounds = start.multipliers
+        normal = y_bounds if term.g is None else -(point.gradient + y @ point.jacobian)
+        separate = y_bounds if term.separate_bounds.size else None
+        last = replace(last, y=y[constraints.general], normal=normal, y_bounds=separate)
+    iterate = Iterate(point, g, in_domain, last, False, last.y, 0.0, 0.0)
+    return Setup(constraints, term, StepScales.of(point.x, typical), hessian), iterate
+
+
+def _started_in_domain(problem: Problem, start: Start, iterate: Iterate) -> bool:
+    """Of g. After a restart that is no longer known, so the promise is kept to be safe."""
+    return iterate.in_domain or start.point.x is not problem.x0
+
+
+def _relaxed(problem: Problem, setup: Setup) -> Setup:
+    return setup._replace(constraints=setup.constraints.with_strict(problem.keep_feasible))
+
+
+def _model_at(problem: Problem, setup: Setup, iterate: Iterate, previous: Model | None) -> Model:
+    point, constraints = iterate.point, setup.constraints
+    scales = setup.term.even(setup.scales.at(point.x))
+    same = previous is not None and previous.constraints is constraints
+    linear = linearize(constraints, point, scales, previous.linear if previous and same else None)
+    term = setup.term.at(point.x, scales)
+    y = constraints.spread(iterate.y)
+    hessian = setup.hessian.at(point, y, constraints.all_strict, scales)
+    guess = setup.hessian.unexplored_curvature
+    return build_model(problem, iterate, scales, constraints, linear, term, hessian, guess)
+
+
+def _constraint_error_if_converged(model: Model, step: TrialStep | None, monitor: Monitor) -> float:
+    """The relative violation or slack of the active constraints; inf if a step is still needed."""
+    iterate, linear = model.iterate, model.linear
+    if step is None or not iterate.in_domain or linear.violation > _NEARLY_FEASIBLE:
+        return np.inf
+    solution, y = step.solution, model.constraints.spread(step.solution.y)
+    gain = abs(solution.d.dot(step.hessian.times(solution.d))) / 2
+    if not model.term.has_kinks and iterate.is_prox_output:
+        gain += abs((solution.normal - iterate.last.normal).dot(solution.d)) / 2
+    if not monitor.should_stop(
+        iterate.point, iterate.g, solution.d, gain, lambda: model.diagonal, y
+    ):
+        return np.inf
+    if model.term.lands(solution) or not (iterate.is_prox_output or _has_normal(model, solution)):
+        return np.inf
+    return monitor.constraint_error(iterate.point, y, model.scales)
+
+
+def _has_normal(model: Model, solution: Solution) -> bool:
+    return normal_at(model, solution) is not None
+
+
+def _differences_are_to_blame(model: Model, monitor: Monitor) -> bool:
+    """Whether a violation may be what rough differences leave, and better ones would remove."""
+    return model.iterate.in_domain and model.iterate.point.truncation is not None
+
+
+def _state(model: Model, step: TrialStep | None, hessian: Hessian, converged: bool) -> State:
+    iterate = model.iterate
+    solution = iterate.last if step is None else step.solution
+    complementarity = abs(solution.y.dot(model.linear.jacobian.dot(solution.d)))
+    return State(
+        iterate.point,
+        iterate.g,
+        partial(multipliers_at, model, solution),
+        float(complementarity) / max(solution.y.size, 1),
+        hessian.save,
+        converged,
+        lambda: model.hessian,
+    )
+
+
+def _advance(model: Model, step: Accepted) -> Iterate:
+    limit = _PENALTY_HEADROOM * model.linear.dual_norm(step.y)
+    g_curvature = model.term.curvature_along(step.solution)
+    return Iterate(
+        step.point, step.solution.g, True, step.solution, True, step.y, limit, g_curvature
+    )
+
+
+def _learn(
+    setup: Setup, model: Model, new: Iterate, progress: Progress, attempts: Attempts
+) -> tuple[Setup, Progress]:
+    """Update the Hessian and the scales after a step, and end a crawl."""
+    problem, y = model.problem, model.constraints.spread(new.y)
+    setup.hessian.learn(model.iterate.point, new.point, y, new.g_curvature)
+    if setup.scales.may_grow:
+        magnitude = abs(model.iterate.point.f) + model.first_order
+        setup = setup._replace(scales=setup.scales.for_curvature(magnitude, model.diagonal))
+    if progress.curvature_is_stale(problem.n) and not problem.exact_objective:
+        slope = model.first_order or model.objective_scale
+        setup, progress = (
+            setup._replace(hessian=setup.hessian.afresh(model.scales, slope)),
+            Progress(),
         )
-
-    def _differences_limit(self, residuals: Residuals) -> bool:
-        return (
-            self.problem.differenced
-            and residuals.noise > self.convergence.dual_tol
-            and residuals.dual <= 10 * residuals.noise
-            and residuals.primal < 1e-4
-        )
-
-    def sharpen(self, planner: Planner, residuals: Residuals, stuck: bool) -> bool:
-        better = self.probes.improve(planner, residuals.noise, stuck)
-        self.point = better or self.point
-        return better is not None
-
-    def _has_run_away(self, planner: Planner, certificate: Certificate) -> bool:
-        if largest(np.abs(self.point.x) / self.units) < _ENDLESS and self.point.f > -1e150:
-            return False
-        return self.convergence.measure(planner, certificate).violation <= 1e-6
+    pinched = progress.is_pinched and model.constraints.any_elastic
+    if pinched and restoration.can_relax(model, attempts):
+        setup = _relaxed(problem, setup)
+    return setup, progress

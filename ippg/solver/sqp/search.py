@@ -1,4 +1,4 @@
-"""Try a planned step on the user's functions, and shorten it until it pays."""
+"""The trust-region loop: try a step on the user's functions, and shorten it until it pays."""
 
 from __future__ import annotations
 
@@ -7,172 +7,150 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ippg.arrays import EPS, Array
+from ippg.arrays import Array
 from ippg.problem.point import Point
-from ippg.solver.sqp.corrections import Trial, corrected
-from ippg.solver.sqp.models.model import Step
-from ippg.solver.sqp.planner import Plan, Planner
-from ippg.solver.sqp.probes import Probes
+from ippg.solver.monitor import Monitor
+from ippg.solver.sqp.correction import TrialPoint, corrected
+from ippg.solver.sqp.merit import Prediction, predict
+from ippg.solver.sqp.model import Model
+from ippg.solver.sqp.solvers.program import Solution
+from ippg.solver.sqp.subproblem import TrialStep, damped_step, shorter_step
+
+_MOST_TRIALS = 40
+#: Shares of the predicted reduction: to accept a step, and to keep the radius.
+_ACCEPTABLE, _GOOD = 0.01, 0.25
+#: A step that gains this multiple of its prediction was held back by too much curvature.
+_TIMID = 1.2
+#: The share of a step to try next: the range for a parabola's minimum, and where there is none.
+_LEAST_SHARE, _MOST_SHARE, _BLIND_SHARE = 0.1, 0.5, 0.3
+#: The radius, in the variables' scales, and how it grows after a good step or a shortened one.
+FIRST_RADIUS, _LEAST_RADIUS, _MOST_RADIUS = 10.0, 1e-6, 100.0
+_GROWTH, _CAUTIOUS_GROWTH = 8.0, 4.0
+#: Trials whose predicted reduction is lost in noise, and the length at which one is enough.
+_MOST_HOPELESS, _VANISHING = 3, 1e-8
+#: Outside g's domain any step is progress, and is taken after this many tries for a better one.
+_ENTRY_TRIALS = 3
+#: A slope this many times what the values showed marks a pole.
+_POLE = 1e4
+
+
+class TrustRegion(NamedTuple):
+    radius: float = FIRST_RADIUS
+    penalty: float = 0.0  # of the merit function
 
 
 class Accepted(NamedTuple):
     point: Point
-    step: Step
-    y: Array
+    solution: Solution  # after corrections
+    y: Array  # before them
     length: float
-    measurable: bool  # whether the gain stood out from rounding
+    region: TrustRegion
+    measurable: bool  # whether the reduction stood out from rounding
+    timid: bool
+    hindered: bool  # whether strict constraints cut the first trial short
 
 
-class Forecast(NamedTuple):
-    """What the model says of the merit along a plan."""
-
-    penalty: float
-    left: float  # the violation of the linearised rows after the step
-    descent: float  # the gain to first order
-    gain: float
-    noise: float  # how much of a gain may be rounding
+class Rejected(NamedTuple):
+    undefined: bool  # whether the last trial met values that are not finite
+    #: Variables whose bounds a trial ran into, only to find `fun` undefined there.
+    singular: Array | None = None
 
 
-class Search:
-    """The merit is f + g + penalty * violation; kept rows must hold before f is called."""
+def search(
+    model: Model, step: TrialStep | None, region: TrustRegion, monitor: Monitor
+) -> Accepted | Rejected:
+    iterate, hopeless, undefined, hindered = model.iterate, 0, False, False
+    f_noise = monitor.noise(iterate.point.f)
+    for attempt in range(_MOST_TRIALS):
+        if step is None or step.length == 0:
+            break
+        prediction = predict(model, step, region.penalty, f_noise)
+        hopeless += prediction.reduction <= prediction.noise
+        exhausted = hopeless > _MOST_HOPELESS or (hopeless and step.length < _VANISHING)
+        if attempt and iterate.in_domain and exhausted:
+            break
+        trial, share = None, _BLIND_SHARE
+        if prediction.descent > -prediction.noise or not iterate.in_domain:
+            trial = corrected(model, step, prediction)
+            hindered = hindered or (trial is None and not attempt)
+        if trial is not None:
+            f = model.problem.objective(trial.solution.x)
+            reduction = _actual_reduction(model, trial, f, prediction.penalty)
+            undefined = not math.isfinite(f)
+            if not undefined and _pays(model, prediction, reduction, attempt):
+                strict = model.constraints.all_strict
+                new = monitor.differentiate(trial.solution.x, f, trial.c, strict)
+                undefined = _is_singular(iterate.point, new, trial.solution.d, prediction)
+                if not undefined:
+                    return Accepted(
+                        new,
+                        trial.solution,
+                        step.solution.y,
+                        step.length,
+                        _next_region(region, step, prediction, reduction, attempt),
+                        reduction > prediction.noise or not iterate.in_domain,
+                        not attempt and _is_timid(step, prediction, reduction),
+                        hindered,
+                    )
+            if not undefined:
+                share = _share_at_least_of_parabola(prediction.descent, reduction)
+            elif (singular := model.term.bounds_hit(trial.solution)) is not None:
+                return Rejected(True, singular)
+        step = _next_trial(model, step, share)
+    return Rejected(undefined)
 
-    def __init__(self, probes: Probes) -> None:
-        self.probes = probes
-        self.hindered = 0.0  # a fading count of the steps that kept rows cut short
-        self.timid = 0  # steps in a row that gained well over their forecast
-        self.radius = 10.0  # in units of the variables' sizes
-        self.penalty, self.excuses = 0.0, 5
-        self.undefined = False  # whether the last trial met values that are not finite
-        #: The curvature that long rejected steps showed, per variable and relative move.
-        self.rise: Array | None = None
 
-    def first_plan(self, planner: Planner) -> Plan | None:
-        plan = planner.first(self.radius) or planner.damped(
-            1e-3 * max(planner.stiffest, planner.slope)
-        )
-        if plan is not None and planner.inside and plan.length > 1.5 * self.radius:
-            return planner.shorter(plan, self.radius)
-        return plan
+def _actual_reduction(model: Model, trial: TrialPoint, f: float, penalty: float) -> float:
+    iterate, constraints, linear = model.iterate, model.constraints, model.linear
+    reduction = iterate.point.f - f - model.term.change(iterate.g, trial.solution)
+    if not penalty:
+        return reduction
+    violation = linear.violation_of(constraints.excess(trial.c[constraints.general]))
+    return reduction + penalty * (linear.violation - violation)
 
-    def run(self, planner: Planner, plan: Plan | None) -> Accepted | None:
-        """None if no step pays."""
-        term, x, inside = planner.term, planner.point.x, planner.inside
-        self.rise, hopeless = None, 0
-        for attempt in range(40):
-            if plan is None or plan.length == 0:
-                return None
-            forecast = self._forecast(planner, plan)
-            hopeless += forecast.gain <= forecast.noise
-            if attempt and inside and (hopeless > 3 or (hopeless and plan.length < 1e-8)):
-                return None
-            trial, share = None, 0.3
-            if forecast.descent > -forecast.noise or not inside:
-                trial = corrected(planner, plan, forecast.penalty, forecast.left, forecast.gain)
-                if not attempt:
-                    self.hindered = 0.95 * self.hindered + (trial is None)
-            if trial is not None:
-                outcome = self._try(planner, plan, trial, forecast, attempt)
-                if isinstance(outcome, Accepted):
-                    return outcome
-                share = outcome
-            if trial is not None and self.undefined and term.shun_bounds(x, trial.step.w):
-                term.look_at(x, planner.sizes)
-                plan = planner.damped(plan.damping, plan.reach)
-            elif inside:
-                plan = planner.shorter(plan, share * plan.length)
-            else:  # the step can be no shorter than the way into g's domain
-                plan = planner.damped(
-                    max(plan.damping, planner.bends.mean(), planner.slope) / share
-                )
-        return None
 
-    def _try(
-        self, planner: Planner, plan: Plan, trial: Trial, forecast: Forecast, attempt: int
-    ) -> Accepted | float:
-        """Call f at the trial. If that does not pay, give the share of the step to try next."""
-        point, rows, step = planner.point, planner.rows, trial.step
-        f = rows.problem.objective(step.w)
-        self.undefined = not math.isfinite(f)
-        if self.undefined:
-            return 0.3
-        gain = point.f - f - planner.term.change(planner.last.g, step)
-        gain += forecast.penalty * (rows.violation - trial.violation)
-        if not self._pays(planner, plan, forecast, gain, attempt):
-            self._note_rise(planner, step, f, plan.length)
-            least_at = forecast.descent / (2 * (forecast.descent - gain))  # of a parabola
-            return min(least_at, 0.5) if least_at > 0.1 else 0.1
-        new = self.probes.evaluate(planner, step.w, f, trial.c)
-        self.undefined = not self._is_regular(point, new, step, forecast)
-        if self.undefined:
-            return 0.3
-        self._adapt(plan, attempt, forecast, gain)
-        return Accepted(
-            new, step, plan.step.y, plan.length, gain > forecast.noise or not planner.inside
-        )
+def _pays(model: Model, prediction: Prediction, reduction: float, attempt: int) -> bool:
+    wanted = _ACCEPTABLE * prediction.reduction
+    if not model.iterate.in_domain:
+        return reduction >= wanted - prediction.noise or attempt >= _ENTRY_TRIALS
+    # Rounding excuses the model's own step, but not one that was cut until it is noise.
+    return reduction >= (wanted if attempt else wanted - prediction.noise)
 
-    def _pays(
-        self, planner: Planner, plan: Plan, forecast: Forecast, gain: float, attempt: int
-    ) -> bool:
-        wanted = 0.01 * forecast.gain
-        if not planner.inside:  # any point of g's domain is progress; prefer one as forecast
-            return gain >= wanted - forecast.noise or attempt >= 3
-        if attempt:  # rounding excuses the model's own step, but not one cut until it is noise
-            return gain >= wanted
-        return gain >= wanted - forecast.noise or self._excuses(planner, plan, forecast.gain - gain)
 
-    def _forecast(self, planner: Planner, plan: Plan) -> Forecast:
-        point, rows, step, d = planner.point, planner.rows, plan.step, plan.step.d
-        magnitude = abs(point.f) + planner.variation + planner.stiffest
-        noise = rows.problem.precision * abs(point.f) + EPS * magnitude
-        noise += np.abs(step.y).dot(rows.rounding)
-        descent = -point.gradient.dot(d) - planner.term.change(planner.last.g, step)
-        if planner.term.g is not None:
-            noise += EPS * abs(step.g or 0.0) + planner.term.operator._noise * np.abs(
-                step.normal
-            ).dot(np.abs(step.w))
-        penalty = left = 0.0
-        if rows.any_soft:
-            penalty = rows.force(step.y)
-            if plan.softness is None:
-                penalty = max(1.2 * penalty, 1e-6 * planner.slope)
-                penalty = max(penalty, math.sqrt(penalty * self.penalty))
-            left = planner.left(d)
-            descent += penalty * (rows.violation - left)
-            noise += penalty * rows.charge(rows.rounding)
-        bend = planner.bend(plan) / 2
-        if bend < 0:
-            # On a curved set, f's concavity is what pays for following the set.
-            descent, bend = descent - bend * (planner.term.g is not None), 0.0
-        return Forecast(penalty, left, descent, max(descent - bend, descent / 2), 10 * noise)
+def _is_singular(old: Point, new: Point, d: Array, prediction: Prediction) -> bool:
+    """Next to a logarithm's pole, f is modest but its gradient would ruin the model."""
+    slope, expected = new.gradient.dot(d), abs(new.f - old.f) + prediction.noise
+    return not new.is_finite() or (
+        slope > _POLE * expected and slope > _POLE * np.abs(old.gradient).dot(np.abs(d))
+    )
 
-    def _excuses(self, planner: Planner, plan: Plan, shortfall: float) -> bool:
-        """A few last steps may trust given derivatives over a slightly noisy f."""
-        slight = plan.length < 1e-4 and shortfall < 1e-9 * (abs(planner.point.f) + planner.stiffest)
-        if not (slight and self.excuses) or planner.rows.problem.differenced:
-            return False
-        self.excuses -= 1
-        return True
 
-    @staticmethod
-    def _is_regular(old: Point, new: Point, step: Step, forecast: Forecast) -> bool:
-        """Next to a logarithm's pole, f is modest but its gradient would ruin the model."""
-        slope, expected = new.gradient.dot(step.d), abs(new.f - old.f) + forecast.noise
-        return new.is_finite() and (
-            slope <= 1e4 * expected or slope <= 1e4 * np.abs(old.gradient).dot(np.abs(step.d))
-        )
+def _is_timid(step: TrialStep, prediction: Prediction, reduction: float) -> bool:
+    exceeded = reduction > _TIMID * prediction.reduction + prediction.noise
+    return exceeded and not step.formulation.damping
 
-    def _note_rise(self, planner: Planner, step: Step, f: float, length: float) -> None:
-        if length >= 1e-2:
-            rise = abs(f - planner.point.f - planner.point.gradient.dot(step.d))
-            self.rise = rise / length / length / length * np.abs(step.d) * planner.metric
 
-    def _adapt(self, plan: Plan, rejections: int, forecast: Forecast, gain: float) -> None:
-        if gain < 0.25 * forecast.gain - forecast.noise:
-            radius = plan.length
-        elif rejections:
-            radius = 4 * plan.length
-        else:
-            radius = max(self.radius, 8 * plan.length)
-        timid = not (rejections or plan.damping) and gain > 1.2 * forecast.gain + forecast.noise
-        self.timid = self.timid + 1 if timid else 0
-        self.radius, self.penalty = min(max(radius, 1e-6), 100.0), forecast.penalty
+def _share_at_least_of_parabola(descent: float, reduction: float) -> float:
+    share = descent / (2 * (descent - reduction))
+    return min(share, _MOST_SHARE) if share > _LEAST_SHARE else _LEAST_SHARE
+
+
+def _next_trial(model: Model, step: TrialStep, share: float) -> TrialStep | None:
+    if model.iterate.in_domain:
+        return shorter_step(model, step, share * step.length)
+    # The step can be no shorter than the way into g's domain.
+    mean_curvature = (model.diagonal / model.metric).mean()
+    damping = max(step.formulation.damping, mean_curvature, model.objective_scale) / share
+    return damped_step(model, step.formulation._replace(damping=damping, relaxation=1.0))
+
+
+def _next_region(
+    region: TrustRegion, step: TrialStep, prediction: Prediction, reduction: float, rejections: int
+) -> TrustRegion:
+    if reduction < _GOOD * prediction.reduction - prediction.noise:
+        radius = step.length
+    elif rejections:
+        radius = _CAUTIOUS_GROWTH * step.length
+    else:
+        radius = max(region.radius, _GROWTH * step.length)
+    return TrustRegion(min(max(radius, _LEAST_RADIUS), _MOST_RADIUS), prediction.penalty)

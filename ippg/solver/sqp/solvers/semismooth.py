@@ -1,4 +1,4 @@
-"""Semismooth Newton on a model's KKT conditions: quick from a good guess, but it may cycle."""
+"""Semismooth Newton on a subproblem's KKT conditions: quick from a good guess, but it may cycle."""
 
 from __future__ import annotations
 
@@ -10,16 +10,18 @@ from ippg.arrays import EPS, Array, Matrix, Step
 from ippg.linalg.saddle import Solve
 from ippg.linalg.systems import Linearized, factor
 from ippg.prox._jacobians import Diagonal, Jacobian
-from ippg.solver.sqp.models.nonsmooth import FARTHEST
-from ippg.solver.sqp.models.subproblem import Guess, Limits, Subproblem
+from ippg.solver.sqp.nonsmooth import FARTHEST
+from ippg.solver.sqp.solvers.proximal_form import Elastic, Guess, ProximalForm
 
 _MOST_STEPS = 30
 # Newton's method stops this near its aim only on noise in the prox, where no other does better.
 _NEAR_MISS = 1e3
-_EXPLODED = 1e12  # a squared residual grown by this much comes from rows that cannot all hold
+_EXPLODED = (
+    1e12  # a squared residual grown by this much comes from constraints that cannot all hold
+)
 
 
-class Iterate(NamedTuple):
+class ProxPoint(NamedTuple):
     guess: Guess
     gamma: Step
     z: Array  # x + d + gamma * v
@@ -35,19 +37,19 @@ class Factored(NamedTuple):
 
 
 class Semismooth:
-    def __init__(self, sub: Subproblem) -> None:
-        self.sub, self.operator = sub, sub.term.operator
+    def __init__(self, form: ProximalForm) -> None:
+        self.form, self.operator = form, form.term.operator
         self.factored: Factored | None = None
         # Where g is curved, a step that overshoots is better halved than taken.
-        self.retreats = 0 if sub.term.has_kinks else 2
+        self.retreats = 0 if form.term.has_kinks else 2
 
-    def at(self, guess: Guess, gamma: Step) -> Iterate:
-        z = self.sub.model.x + guess.d + gamma * guess.v
-        return Iterate(guess, gamma, z, *self.operator._linearize(z, gamma))
+    def at(self, guess: Guess, gamma: Step) -> ProxPoint:
+        z = self.form.program.x + guess.d + gamma * guess.v
+        return ProxPoint(guess, gamma, z, *self.operator._linearize(z, gamma))
 
     def run(
-        self, now: Iterate, limits: Limits, patience: int, resume: bool = False
-    ) -> tuple[Iterate, float]:
+        self, now: ProxPoint, limits: Elastic, patience: int, resume: bool = False
+    ) -> tuple[ProxPoint, float]:
         """The best iterate, and its squared residual as a multiple of what would do.
 
         Gives up after `patience` steps without progress. `resume` says that `now` solved this
@@ -76,63 +78,70 @@ class Semismooth:
             previous, idle = residual, 0 if residual < 0.5 * least else idle + 1
             if residual < least:
                 best, least, error = now, residual, residual / wanted
-                # The rows give around `centre`, so wild multipliers must not become it.
+                # The constraints give around `centre`, so wild multipliers must not become it.
                 centre = now.guess.y if error < _EXPLODED else centre
             if error <= 1 or idle >= patience or not residual < _EXPLODED * least:
                 break
         return best, error / _NEAR_MISS
 
-    def _excess(self, now: Iterate, limits: Limits) -> Array:
-        """Nonzero for the rows that are violated or whose multipliers push the right way."""
+    def _excess(self, now: ProxPoint, limits: Elastic) -> Array:
+        """Nonzero for the constraints that are violated or whose multipliers push the right way."""
         d, y, _ = now.guess
-        return limits.excess(self.sub.rows.dot(d) + (self.sub.delta - limits.softness) * y)
+        return limits.excess(
+            self.form.normals.dot(d) + (self.form.compliance - limits.elasticity) * y
+        )
 
-    def _residual(self, now: Iterate, excess: Array) -> tuple[float, float]:
+    def _residual(self, now: ProxPoint, excess: Array) -> tuple[float, float]:
         """The squared residual, and what to aim for."""
-        sub, (d, y, _), z = self.sub, now.guess, now.z
-        miss, pushed = now.w - sub.model.x - d, sub.delta * y
+        form, (d, y, _), z = self.form, now.guess, now.z
+        miss, pushed = now.w - form.program.x - d, form.compliance * y
         gap = excess - pushed
-        residual = miss.dot(sub.scale * miss) + gap.dot(gap / sub.delta)
+        residual = miss.dot(form.diagonal * miss) + gap.dot(gap / form.compliance)
         # An error of the order of the step's square keeps the outer convergence quadratic.
         # Bounds outside the prox are clipped to afterwards, which must move nothing much.
-        step, loosest = d.dot(sub.scale * d), 1e-18 if sub.term.box_rows.size else 1e-6
-        wanted = step * min(max(1e-2 * step / sub.energy, 1e-18), loosest)
-        blurred = z.dot(sub.scale * z)
-        if not sub.term.has_kinks:
-            blurred = min(blurred, FARTHEST**2 * sub.energy)
+        step, loosest = d.dot(form.diagonal * d), 1e-18 if form.term.separate_bounds.size else 1e-6
+        wanted = step * min(max(1e-2 * step / form.energy, 1e-18), loosest)
+        blurred = z.dot(form.diagonal * z)
+        if not form.term.has_kinks:
+            blurred = min(blurred, FARTHEST**2 * form.energy)
         rounding = (4 * EPS) ** 2 * y.dot(pushed) + self.operator._noise**2 * blurred
         return residual, wanted + rounding + 1e-300
 
-    def _factor(self, now: Iterate, active: Array, limits: Limits, stale: bool) -> Factored | None:
-        sub, old, jacobian = self.sub, self.factored, now.jacobian
+    def _factor(
+        self, now: ProxPoint, active: Array, limits: Elastic, stale: bool
+    ) -> Factored | None:
+        form, old, jacobian = self.form, self.factored, now.jacobian
         if (
             old is not None
             and (stale or _same(jacobian, old.jacobian))
             and np.array_equal(active, old.active)
         ):
             return old
-        sub.model.check_time()
+        form.program.check_time()
         self.factored = old = None  # free the old factors before making new ones
-        normals, give = sub.active_rows(active), (sub.regular + limits.softness)[active]
+        normals, regularization = (
+            form.active_normals(active),
+            (form.regularization + limits.elasticity)[active],
+        )
         g = Linearized(jacobian, now.gamma, envelope=False)
-        solve = factor(sub.model.curvature, g, normals, give, sub.scale)
+        solve = factor(form.program.hessian, g, normals, regularization, form.diagonal)
         if solve is not None:
             self.factored = Factored(active, jacobian, normals, solve)
         return self.factored
 
     def _step(
-        self, now: Iterate, factored: Factored, centre: Array, target: Array, limits: Limits
+        self, now: ProxPoint, factored: Factored, centre: Array, target: Array, limits: Elastic
     ) -> Guess:
-        sub, (active, _, normals, solve) = self.sub, factored
-        d, y_active = now.w - sub.model.x, centre[active]
-        force = sub.pull(d) + y_active @ normals
+        form, (active, _, normals, solve) = self.form, factored
+        d, y_active = now.w - form.program.x, centre[active]
+        residual = form.gradient_at(d) + y_active @ normals
         move, y_move = solve(
-            (now.w - now.z) / now.gamma - force,
-            target + limits.softness[active] * y_active - normals.dot(d),
+            (now.w - now.z) / now.gamma - residual,
+            target + limits.elasticity[active] * y_active - normals.dot(d),
         )
         y = np.zeros(centre.size)
         y[active] = y_active + y_move
-        return Guess(d + move, y, -(force + sub.model.curvature.times(move) + y_move @ normals))
+        return Guess(d + move, y, -(residual + form.program.hessian.times(move) + y_move @ normals))
 
 
 def _same(one: Jacobian, other: Jacobian) -> bool:

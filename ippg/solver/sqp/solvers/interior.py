@@ -1,6 +1,6 @@
-"""Mehrotra's interior point method, for a model whose g is made of kinks and a box.
+"""Mehrotra's interior point method, for a subproblem whose g is made of kinks and a box.
 
-Every limit of a row, every bound and every kink is a hinge cap * max(t, 0) in one value t,
+Every limit of a constraint, every bound and every kink is a hinge cap * max(t, 0) in one value t,
 with an infinite cap for a constraint. With t = p - q and a multiplier 0 < y < cap, the central
 path is q y = p (cap - y) = mu. Its length hardly depends on how many hinges change sides,
 which is what defeats Newton's method on long horizons and degenerate vertices.
@@ -17,24 +17,26 @@ from ippg.linalg.saddle import Solve
 from ippg.linalg.sparse_lu import SparseLU
 from ippg.linalg.systems import factor_smooth
 from ippg.prox._kinks import Kinks
-from ippg.solver.sqp.models.subproblem import Guess, Limits, Subproblem
+from ippg.solver.sqp.solvers.proximal_form import Elastic, Guess, ProximalForm
 
 _MOST_STEPS = 60
 _GAPS = (1e-6, 1e-9, 1e-12, 1e-15)  # a guess is offered at each, relative to the first
 
 
-def improvements(sub: Subproblem, limits: Limits, kinks: Kinks) -> Iterator[tuple[Guess, float]]:
+def improvements(
+    form: ProximalForm, limits: Elastic, kinks: Kinks
+) -> Iterator[tuple[Guess, float]]:
     """Ever better guesses, for the full prox step."""
-    path = CentralPath(sub, limits, kinks)
+    path = CentralPath(form, limits, kinks)
     first, left, short = path.gap(), 1.0, 0
     gaps = list(_GAPS)
     for _ in range(_MOST_STEPS):
-        sub.model.check_time()
+        form.program.check_time()
         length = path.advance()
         left *= 1 - length
         short = short + 1 if length < 0.05 else 0
         if not length > 1e-6 or short == 5 or not path.gap() < 1e8 * first:
-            return  # the rows cannot be met, or the model is not convex
+            return  # the constraints cannot be met, or the subproblem is not convex
         error = max(path.gap() / first, 1e-3 * left)
         if error <= gaps[0]:
             yield path.guess(), 1.0
@@ -44,17 +46,23 @@ def improvements(sub: Subproblem, limits: Limits, kinks: Kinks) -> Iterator[tupl
 
 
 class CentralPath:
-    """Values are the m rows, then the n variables. Constraints come first among the hinges."""
+    """Values are the m constraints, then the n variables. Constraints come first among the hinges."""
 
-    def __init__(self, sub: Subproblem, limits: Limits, kinks: Kinks) -> None:
-        model, self.sub, self.m = sub.model, sub, sub.delta.size
-        x, n = model.x, model.x.size
+    def __init__(self, form: ProximalForm, limits: Elastic, kinks: Kinks) -> None:
+        program, self.form, self.m = form.program, form, form.compliance.size
+        x, n = program.x, program.x.size
         lower = np.concatenate((limits.lower, kinks.lb - x))
         upper = np.concatenate((limits.upper, kinks.ub - x))
-        give = np.concatenate((sub.regular + limits.softness, 1e-13 / sub.scale))
-        self.softness = np.concatenate((limits.softness, np.zeros(n)))
+        regularization = np.concatenate(
+            (form.regularization + limits.elasticity, 1e-13 / form.diagonal)
+        )
+        self.elasticity = np.concatenate((limits.elasticity, np.zeros(n)))
         equal = lower == upper
-        self.pinned, self.pins, self.pin_give = equal.nonzero()[0], lower[equal], give[equal]
+        self.pinned, self.pins, self.pin_regularization = (
+            equal.nonzero()[0],
+            lower[equal],
+            regularization[equal],
+        )
         tops, bottoms = ((np.isfinite(ends) & ~equal).nonzero()[0] for ends in (upper, lower))
         bent = kinks.weight.nonzero()[0]
         self.k = k = tops.size + bottoms.size
@@ -62,57 +70,66 @@ class CentralPath:
         self.sign = np.ones(self.at.size)
         self.sign[tops.size : k] = -1
         self.offset = np.concatenate((upper[tops], -lower[bottoms], (kinks.center - x)[bent]))
-        self.give, self.cap = give[self.at], 2 * kinks.weight[bent]
-        self.bend, self.tilt = kinks.bend, kinks.bend * (x - kinks.center) - kinks.weight
+        self.regularization, self.cap = regularization[self.at], 2 * kinks.weight[bent]
+        self.curvature_of_g, self.tilt = kinks.bend, kinks.bend * (x - kinks.center) - kinks.weight
 
-        units = np.concatenate((abs(sub.rows) @ model.sizes, model.sizes))[self.at]
+        units = np.concatenate((abs(form.normals) @ program.scales, program.scales))[self.at]
         units[units == 0] = 1.0
         mu = 10 * max(
-            (np.abs(model.gradient) + kinks.weight).dot(model.sizes) / n, 1e-2 * model.slope
+            (np.abs(program.gradient) + kinks.weight).dot(program.scales) / n,
+            1e-2 * program.objective_scale,
         )
         slack = np.maximum(np.abs(self.offset[:k]), 0.3 * units[:k])
         self.y = np.concatenate((mu / slack, self.cap / 2))
         self.q = np.concatenate((slack, np.maximum(self.offset[k:], 0) + 2 * mu / self.cap))
         self.p = self.q[k:] - self.offset[k:]
         self.factorer = SparseLU()
-        self.d, self.pin_forces = np.zeros(n), np.zeros(self.pinned.size)
+        self.d, self.pin_multipliers = np.zeros(n), np.zeros(self.pinned.size)
 
     def gap(self) -> float:
         total = self.q.dot(self.y) + self.p.dot(self.cap - self.y[self.k :])
         return float(total) / max(self.q.size + self.p.size, 1) + 1e-300
 
     def guess(self) -> Guess:
-        forces = self._per_value(self.sign * self.y, self.pin_forces)
-        return Guess(self.d, forces[: self.m], forces[self.m :] + self.tilt + self.bend * self.d)
+        multipliers = self._per_value(self.sign * self.y, self.pin_multipliers)
+        return Guess(
+            self.d,
+            multipliers[: self.m],
+            multipliers[self.m :] + self.tilt + self.curvature_of_g * self.d,
+        )
 
     def advance(self) -> float:
         """One predictor and corrector step; returns its length."""
-        sub, k, m, y, q, p = self.sub, self.k, self.m, self.y, self.q, self.p
+        form, k, m, y, q, p = self.form, self.k, self.m, self.y, self.q, self.p
         room = self.cap - y[k:]
-        play = q / y + self.give
-        play[k:] += p / room
-        stiffness = self._per_value(1 / play, 1 / self.pin_give)
-        stiffness[:m] = np.maximum(stiffness[:m], 1e-12 / sub.delta)
-        curvature = sub.model.curvature.plus(stiffness[m:] + self.bend)
+        compliance = q / y + self.regularization
+        compliance[k:] += p / room
+        stiffness = self._per_value(1 / compliance, 1 / self.pin_regularization)
+        stiffness[:m] = np.maximum(stiffness[:m], 1e-12 / form.compliance)
+        curvature = form.program.hessian.plus(stiffness[m:] + self.curvature_of_g)
         solve = factor_smooth(
-            curvature, sub.rows, 1 / stiffness[:m], sub.scale + stiffness[m:], self.factorer
+            curvature, form.normals, 1 / stiffness[:m], form.diagonal + stiffness[m:], self.factorer
         )
 
-        _, forces, v = self.guess()
-        dual = sub.pull(self.d) + forces @ sub.rows + v
-        values = np.concatenate((sub.rows.dot(self.d), self.d))
-        primal = self.sign * values[self.at] - self.offset - self.softness[self.at] * y + q
+        _, multipliers, v = self.guess()
+        dual = form.gradient_at(self.d) + multipliers @ form.normals + v
+        values = np.concatenate((form.normals.dot(self.d), self.d))
+        primal = self.sign * values[self.at] - self.offset - self.elasticity[self.at] * y + q
         primal[k:] -= p
-        pin_error = values[self.pinned] - self.pins - self.softness[self.pinned] * self.pin_forces
+        pin_error = (
+            values[self.pinned] - self.pins - self.elasticity[self.pinned] * self.pin_multipliers
+        )
 
         def direction(q_aim: Array, p_aim: Array) -> tuple[Array, ...]:
             """The aims are the changes of q and p if y stayed put."""
             error = primal + q_aim
             error[k:] -= p_aim
-            push = self._per_value(self.sign * error / play, pin_error / self.pin_give)
+            push = self._per_value(
+                self.sign * error / compliance, pin_error / self.pin_regularization
+            )
             dd, change = self._solve(solve, dual, push, stiffness)
-            dy = (self.sign * change[self.at] + error) / play
-            pins = (change[self.pinned] + pin_error) / self.pin_give
+            dy = (self.sign * change[self.at] + error) / compliance
+            pins = (change[self.pinned] + pin_error) / self.pin_regularization
             return dd, pins, dy, q_aim - q / y * dy, p_aim + p / room * dy[k:], change
 
         def longest(dy: Array, dq: Array, dp: Array) -> float:
@@ -127,7 +144,7 @@ class CentralPath:
         if not dd.dot(curvature.times(dd)) + change[:m].dot(stiffness[:m] * change[:m]) >= 0:
             return 0.0
         length = min(0.995 * longest(dy, dq, dp), 1.0)
-        self.d, self.pin_forces = self.d + length * dd, self.pin_forces + length * pins
+        self.d, self.pin_multipliers = self.d + length * dd, self.pin_multipliers + length * pins
         self.y, self.q, self.p = y + length * dy, q + length * dq, p + length * dp
         return length
 
@@ -136,10 +153,10 @@ class CentralPath:
     ) -> tuple[Array, Array]:
         """The step, and the change of every value."""
         m = self.m
-        dd, forces = solve(-dual - push[m:], -push[:m] / stiffness[:m])
-        return dd, np.concatenate(((forces - push[:m]) / stiffness[:m], dd))
+        dd, multipliers = solve(-dual - push[m:], -push[:m] / stiffness[:m])
+        return dd, np.concatenate(((multipliers - push[:m]) / stiffness[:m], dd))
 
     def _per_value(self, per_hinge: Array, per_pin: Array) -> Array:
-        total = np.bincount(self.at, per_hinge, self.softness.size).astype(float, copy=False)
+        total = np.bincount(self.at, per_hinge, self.elasticity.size).astype(float, copy=False)
         total[self.pinned] += per_pin
         return total

@@ -1,0 +1,135 @@
+"""Pass a path's iterates on, and watch them for what ends any path: scipy's gtol, and divergence."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Generator
+from contextlib import closing
+from dataclasses import replace
+
+import numpy as np
+
+from ippg.arrays import Array, largest, length_of
+from ippg.problem.point import Point
+from ippg.solver import endings
+from ippg.solver.monitor import Monitor
+from ippg.solver.optimality.residual import gradient_error, lagrangian_gradient
+from ippg.solver.path import Candidate, PathRun, Start, Stop
+from ippg.solver.settings import Settings
+from ippg.solver.state import Ending, State
+
+#: Iterates whose gradients the verdict may reuse, if they lie near enough.
+_NEIGHBOURS = 4
+#: A variable has run away at this many times its typical magnitude, and `fun` at this value.
+_ENDLESS, _BOTTOMLESS = 1e15, -1e150
+#: A runaway counts only while the constraints hold this well.
+_NEARLY_FEASIBLE = 1e-6
+#: The objective is still falling if its slope along x keeps this share of the first one.
+_STILL_FALLING = 0.1
+
+
+class Follower:
+    """Serves one solve. A restart's first state is no new iterate, and is held back."""
+
+    def __init__(self, monitor: Monitor, settings: Settings) -> None:
+        self.monitor, self.gtol = monitor, settings.gtol
+        self.nit = -1
+        self.recent: deque[Point] = deque(maxlen=_NEIGHBOURS)
+        self._far = _ENDLESS * monitor.scaling.typical.min()
+        self._first_slope = 0.0
+        self._first_residual = 1.0
+
+    def follow(
+        self, path: PathRun, start: Start, patience: float
+    ) -> Generator[State, None, Candidate | Ending]:
+        """After `patience` steps the path is interrupted, since its scales or model may be poor."""
+        is_new = not (self.recent and np.array_equal(self.recent[-1].x, start.point.x))
+        last = self.nit + patience
+        with closing(path):
+            while True:
+                try:
+                    state = next(path)
+                except StopIteration as stop:
+                    found = stop.value
+                    return self.with_memory(found) if isinstance(found, Ending) else found
+                if self.nit < 0:
+                    self._note_start(state)
+                ending = self._divergence(state) or self._within_gtol(state)
+                self.recent.append(state.point)
+                if is_new:
+                    self.nit += 1
+                    yield self._remembering(state, ending is not None)
+                if ending is not None:
+                    return self.with_memory(ending)
+                if self.nit >= last and not state.certified:
+                    strict = start.strict & self._holds(state.point)
+                    return Candidate(state, Stop.SLOW, strict)
+                is_new = True
+
+    def _holds(self, point: Point) -> Array:
+        problem = self.monitor.problem
+        return (problem.row_lb <= point.c) & (point.c <= problem.row_ub)
+
+    def with_memory(self, ending: Ending) -> Ending:
+        return replace(ending, state=self._remembering(ending.state, False))
+
+    def _remembering(self, state: State, is_last: bool) -> State:
+        """With the scaling among what a warm start can reuse."""
+        origin, typical = self.monitor.scaling
+
+        def memory() -> dict[str, Array]:
+            return {**state.memory(), "units": typical, "origin": origin.copy()}
+
+        return state._replace(memory=memory, certified=state.certified or is_last)
+
+    def _note_start(self, state: State) -> None:
+        self._first_slope = largest(np.abs(state.point.gradient) * self.monitor.scaling.typical)
+        if self.gtol is not None:
+            self._first_residual = largest(np.abs(_residual(state)))
+
+    def _divergence(self, state: State) -> Ending | None:
+        point, scaling = state.point, self.monitor.scaling
+        if point.f > _BOTTOMLESS and (
+            length_of(point.x) < self._far or largest(np.abs(point.x) / scaling.typical) < _ENDLESS
+        ):
+            return None
+        unweighted, magnitudes = np.zeros(point.c.size), scaling.magnitudes(point.x)
+        if self.monitor.constraint_error(point, unweighted, magnitudes) > _NEARLY_FEASIBLE:
+            return None
+        falling = -point.gradient.dot(point.x) - (state.g or 0.0)
+        if falling > _STILL_FALLING * self._first_slope:
+            return endings.unbounded(state)
+        return endings.stalled(state, endings.DRIFT)
+
+    def _within_gtol(self, state: State) -> Ending | None:
+        """scipy's absolute test, tightened where the objective is tiny."""
+        if self.gtol is None:
+            return None
+        monitor, point = self.monitor, state.point
+        limit, residual = self.gtol * min(1.0, self._first_residual), np.abs(_residual(state))
+        if not largest(residual) < limit:
+            return None
+        if monitor.problem.term is not None and not (self.nit >= 0 or state.certified):
+            return None  # the start need not be an output of the prox
+        y = state.multipliers().y
+        scales = monitor.scaling.magnitudes(point.x)
+        if monitor.constraint_error(point, y, scales) > min(monitor.primal_tol, _NEARLY_FEASIBLE):
+            return None
+        if monitor.problem.differenced and not _differences_show(state, residual, limit):
+            return None
+        return endings.solved(state, f" to within gtol={self.gtol:g}")
+
+
+def _residual(state: State) -> Array:
+    y, subgradient, y_bounds = state.multipliers()
+    return lagrangian_gradient(state.point, y) + subgradient + y_bounds
+
+
+def _differences_show(state: State, residual: Array, limit: float) -> bool:
+    """Whether the true residual is under the limit too. An exact 0 may only be rounded."""
+    if state.hessian is None:
+        return False
+    point, multipliers = state.point, state.multipliers()
+    error = gradient_error(point, multipliers.y, state.hessian().stiffness())
+    seen = point.gradient_error is None or np.all(point.gradient[point.gradient_error > 0])
+    return bool(seen) and largest(residual + error) < limit

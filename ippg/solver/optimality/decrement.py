@@ -1,0 +1,132 @@
+"""What is left to gain on the active face: Newton's decrement, by conjugate gradients.
+
+The curvature along each direction is measured afresh. A path's model of the Hessian serves only
+as the preconditioner, so a poor one costs probes, but cannot pass a point.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ippg.arrays import EPS, Array, largest, length_of
+from ippg.linalg.curvature import Curvature
+from ippg.linalg.saddle import Solve
+from ippg.solver.optimality.face import Face
+from ippg.solver.optimality.probes import Probes
+
+#: The length of a probe in the variables' scales: long enough to stand out from rounding, and
+#: short enough for the curvature to be local. Differences, and single precision, need more.
+_PROBE, _DIFFERENCED_PROBE, _LONGEST_PROBE = 1e-5, 1e-3, 0.03
+#: A probe that leaves the feasible set is tried the other way, and then shorter.
+_MULTIPLES = 1.0, -1.0, 0.03, -0.03, 1e-3, -1e-3
+#: Bounds and curved constraints may deflect a probe by this share of its length.
+_MOST_DEFLECTION = 0.1
+#: Keeps a singular model solvable, relative to its diagonal.
+_REGULARIZATION = 1e-14
+#: Rounds of second-order correction, and the roundings by which they aim inside.
+_CORRECTIONS, _MARGIN = 3, 16.0
+
+
+class Secant(NamedTuple):
+    step: Array
+    change: Array  # of the Lagrangian's gradient
+
+
+class Estimate(NamedTuple):
+    """Newton's step so far. Its gain only grows from one estimate to the next."""
+
+    step: Array
+    gain: float
+    unexplained: Array  # the residual on the face that is left after the step
+    secant: Secant | None  # the newest probe
+
+
+class Decrement:
+    def __init__(
+        self, probes: Probes, face: Face, model: Curvature, exact: Any, scales: Array
+    ) -> None:
+        """`exact` is the true Hessian, or None if it has to be probed."""
+        self.probes, self.face, self.exact, self.scales = probes, face, exact, scales
+        self.model = model.plus(_REGULARIZATION * face.diagonal)
+        self.solve: Solve | None = face.factor(self.model)
+        self.unmoved = np.zeros(face.normals.shape[0])
+
+    def estimates(self, residual: Array, error: Array) -> Iterator[Estimate]:
+        """One per probe. They end early where the face cannot be factored or probed.
+
+        `error` bounds that of the residual. What it could explain is not counted as a gain.
+        """
+        step, gain = np.zeros(residual.size), 0.0
+        direction, remaining = self._preconditioned(-residual)
+        image, norm = remaining, remaining.dot(direction)
+        if norm == 0:
+            yield Estimate(step, gain, step, None)
+        while abs(norm) > 0 and (probed := self._probe(direction)) is not None:
+            secant, t = probed
+            curvature, product = secant.step.dot(secant.change) / (t * t), secant.change / t
+            if self.probes.problem.term is not None:
+                # `image` is (model + g's curvature) @ direction, by the recurrence.
+                of_g = image - self.model.times(direction)
+                curvature, product = curvature + of_g.dot(direction), product + of_g
+            uncertainty = error.dot(np.abs(direction))
+            slope = max(abs(norm) - uncertainty, 0.0)
+            # A saddle counts as a minimum does, and the model is good for one scale at most.
+            least_curvature = abs(curvature) - (
+                0.0 if self.exact is not None else uncertainty / abs(t)
+            )
+            longest = 1 / largest(np.abs(direction) / self.scales)
+            if not abs(norm) < longest * least_curvature:
+                step = step + np.copysign(longest, norm) * direction
+                yield Estimate(step, gain + slope * longest, 0 * step, secant)
+                return
+            length = norm / curvature
+            step, gain = step + length * direction, gain + slope * abs(length) / 2
+            better, remaining = self._preconditioned(remaining - length * product)
+            norm, before = remaining.dot(better), norm
+            yield Estimate(step, gain, self.face.g.jacobian.apply(remaining), secant)
+            direction, image = better + norm / before * direction, remaining + norm / before * image
+
+    def _preconditioned(self, residual: Array) -> tuple[Array, Array]:
+        """The model's step, and the residual less what the constraints' multipliers absorb."""
+        assert self.solve is not None
+        step, y = self.solve(residual, self.unmoved)
+        return step, residual - self.face.normals.T.dot(y) if y.size else residual
+
+    def _probe(self, direction: Array) -> tuple[Secant, float] | None:
+        """A secant along about t times the direction, and t."""
+        if self.exact is not None:
+            return Secant(direction, self.exact @ direction), 1.0
+        probes, problem = self.probes, self.probes.problem
+        length = _DIFFERENCED_PROBE if problem.differenced else _PROBE
+        length = min(length * (problem.precision / EPS) ** 0.25, _LONGEST_PROBE)
+        length /= largest(np.abs(direction) / self.scales)
+        for multiple in _MULTIPLES:
+            if (x := self._inside(multiple * length * direction)) is None:
+                continue
+            change = probes.gradient(x) - probes.base_gradient
+            if length_of(change) < np.inf:
+                return Secant(x - probes.point.x, change), multiple * length
+        return None
+
+    def _inside(self, move: Array) -> Array | None:
+        """The end of a move along the face, bent back inside the strict constraints."""
+        probes, point, active = self.probes, self.probes.point, self.face.active
+        x = probes.clipped(point.x + move)
+        for count in range(_CORRECTIONS + 1 if probes.any_strict else 0):
+            if probes.allows(c := probes.problem.rows(x)):
+                break
+            if count == _CORRECTIONS or not active.size:
+                return None
+            floor, ceiling = probes.walls
+            rounding = EPS * (np.abs(c) + abs(point.jacobian).dot(np.abs(x) + np.abs(move)))
+            outside = np.maximum(np.maximum(c - ceiling, floor - c), 0.0)
+            inward = -np.sign(probes.y) * probes.strict * (2 * outside + _MARGIN * rounding)
+            targets = self.unmoved.copy()
+            targets[: active.size] = inward[active]
+            assert self.solve is not None
+            x = probes.clipped(x + self.solve(np.zeros(x.size), targets)[0])
+        deflection = largest(np.abs(x - point.x - move) / self.scales)
+        return x if deflection <= _MOST_DEFLECTION * largest(np.abs(move) / self.scales) else None

@@ -1,0 +1,117 @@
+"""The last word on a point from which no path gets further. It blames only what a probe showed."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ippg.arrays import EPS, Array, any_of, largest
+from ippg.solver import endings
+from ippg.solver.optimality.probes import Probes
+from ippg.solver.optimality.roughness import Roughness
+from ippg.solver.optimality.verdict import Verdict
+from ippg.solver.state import Ending, State
+
+#: A gain under this many times the noise cannot be had.
+_NOISE_MARGIN = 10.0
+#: Noise may excuse a gain up to this share of the objective's variation over x's magnitude.
+_LOOSEST = 1e-6
+#: The message states the accuracy of x once it is this many times the requested one.
+_NOTABLE = 100.0
+#: At a stall, multipliers whose terms exceed the objective's by this factor are the likely cause.
+_SUSPICIOUS_CANCELLATION = 1e4
+#: Lengths of the probes that test a given gradient, in the variables' scales.
+_CHECK_LENGTHS = 1e-4, 1e-6
+#: A measured slope contradicts a given one if they differ by this share.
+_CONTRADICTION = 0.1
+
+
+def success(probes: Probes, state: State, verdict: Verdict) -> Ending:
+    """The ending at a point that passed, with its accuracy if that is less than was asked."""
+    monitor = probes.monitor
+    if min(monitor.dual_tol, monitor.primal_tol) < EPS:
+        return endings.stalled(state, endings.TOLERANCE)
+    accuracy = _accuracy(verdict)
+    if accuracy <= _NOTABLE * monitor.dual_tol and verdict.gain <= verdict.allowed:
+        return endings.solved(state)
+    return endings.solved_roughly(state, accuracy, _limit(probes))
+
+
+def conclusion(
+    probes: Probes, state: State, verdict: Verdict, roughness: Roughness, undefined: bool
+) -> Ending:
+    """`undefined` says that the path's last trials met values that are not finite."""
+    if roughness.kink:
+        return endings.stalled(state, endings.KINK)
+    if verdict.degenerate:
+        return endings.stalled(state, endings.DEGENERATE)
+    noise = probes.noise
+    floor = _NOISE_MARGIN * noise + (verdict.mismatch if probes.problem.steps_are_given else 0.0)
+    at_floor = verdict.feasible and verdict.gain <= max(verdict.allowed, floor)
+    if at_floor and is_resolved(probes, verdict):
+        return success(probes, state, verdict)
+    if undefined:
+        return endings.stalled(state, endings.UNDEFINED)
+    if at_floor:
+        return endings.stalled(state, endings.noise(noise))
+    if looks_degenerate(probes, verdict):
+        return endings.stalled(state, endings.DEGENERATE)
+    if _contradicts_values(probes, state, verdict):
+        return endings.stalled(state, endings.WRONG_DERIVATIVE)
+    if roughness.beyond_rounding:
+        return endings.stalled(state, endings.noise(noise))
+    return endings.stalled(state, endings.unexplained(verdict.gain, verdict.feasible))
+
+
+def looks_degenerate(probes: Probes, verdict: Verdict) -> bool:
+    return verdict.cancellation > _SUSPICIOUS_CANCELLATION and not probes.problem.linear.all()
+
+
+def is_resolved(probes: Probes, verdict: Verdict) -> bool:
+    """Whether the objective varies enough beside its noise for a gain below that to be small."""
+    problem, point = probes.problem, probes.point
+    noise, measured_noise = probes.noise, problem.smooth.measured_noise[0]
+    if problem.smooth.differencer is None:
+        noise = min(noise, verdict.gain)
+    magnitudes = probes.monitor.scaling.magnitudes(point.x)
+    variation = (np.abs(point.gradient) + verdict.stiffness * magnitudes).dot(magnitudes)
+    is_constant = not (any_of(point.gradient) or any_of(verdict.diagonal) or measured_noise)
+    return is_constant or max(noise, verdict.mismatch) <= _LOOSEST * variation
+
+
+def _accuracy(verdict: Verdict) -> float:
+    """The relative error of x, as if the problem were well conditioned."""
+    scales = verdict.scales
+    energy = verdict.stiffness.dot(scales.variables * scales.variables)
+    return float(np.sqrt(2 * verdict.gain / energy)) if energy > 2 * verdict.gain > 0 else 0.0
+
+
+def _limit(probes: Probes) -> str:
+    problem = probes.problem
+    if probes.noise > _NOTABLE * problem.precision * abs(probes.point.f):
+        return f"noise of about {probes.noise:.0e} in `fun`"
+    return "the error of finite differences" if problem.differenced else "rounding"
+
+
+def _contradicts_values(probes: Probes, state: State, verdict: Verdict) -> bool:
+    """Whether values along the direction of steepest descent disagree with a given derivative."""
+    problem, scales = probes.problem, verdict.scales.variables
+    if problem.smooth.differencer is not None and len(problem.constraints.differenced) == len(
+        problem.constraints.bundles
+    ):
+        return False
+    _, subgradient, y_bounds = state.multipliers()
+    direction = -(probes.base_gradient + subgradient + y_bounds) * scales * scales
+    longest = largest(np.abs(direction) / scales)
+    if not longest > 0:
+        return False
+    return all(_misses(probes, length / longest * direction) for length in _CHECK_LENGTHS)
+
+
+def _misses(probes: Probes, half: Array) -> bool:
+    if (segment := probes.segment(half)) is None:
+        return False
+    ends = [probes.clipped(segment[0] + sign * segment[1]) for sign in (1, -1)]
+    measured = probes.rise(ends[0]) - probes.rise(ends[1])
+    given = probes.base_gradient.dot(ends[0] - ends[1])
+    noise = _NOISE_MARGIN * probes.noise
+    return abs(measured - given) > _CONTRADICTION * abs(given) + noise

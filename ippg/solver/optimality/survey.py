@@ -1,0 +1,158 @@
+"""Measure afresh, at a point that the verdict did not pass: noise, difference steps, curvature."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ippg.arrays import EPS, Array, dense, largest
+from ippg.problem.differences.differencer import Differencer
+from ippg.problem.differences.rule import FORWARD, Rule
+from ippg.problem.point import Point
+from ippg.solver.optimality.probes import Probes
+from ippg.solver.optimality.roughness import Roughness, measure_roughness
+from ippg.solver.scaling import Scales
+
+#: Up to this many variables the whole Hessian is measured, at one gradient each.
+_FEW, _FEW_DIFFERENCED = 100, 30
+#: Beyond this many, a dense Hessian is too slow to use.
+_DENSE = 1000
+#: Seeded directions per round from which a larger Hessian's diagonal is estimated.
+_DIRECTIONS = 4
+#: Steps are fitted for at most this many rounds, until none changes by more than this factor.
+_MOST_ROUNDS, _SETTLED = 6, 5.0
+#: A step that shows nothing grows by this factor, up to this many times the variable's magnitude.
+_GROWTH, _WIDEST = 300.0, 4.0
+#: A second difference shows curvature if it is this many times the noise.
+_RESOLVED = 4.0
+#: Steps span at least the width over which the function changes by this many times its noise.
+_LEAST_SIGNAL = 1e6
+#: Values within this many times the noise of each other belong to one neighbourhood.
+_SAME_PLACE = 10.0
+#: A step must move x by this many roundings.
+_LEAST_STEP = 1e3
+#: Differences of given gradients step by this share of a variable's scale.
+_HESSIAN_STEP = 1e-6
+
+
+class Survey(NamedTuple):
+    point: Point  # with the best derivatives that can be had
+    hessian: Array  # of the Lagrangian: a matrix, or its diagonal alone
+    diagonal: Array  # in absolute value
+    roughness: Roughness
+    thorough: bool
+
+
+def survey(
+    probes: Probes, g: float | None, scales: Scales, affordable: int, thorough: bool
+) -> Survey:
+    """`scales` are the best known. `affordable` gradients are few beside those spent already."""
+    problem, monitor = probes.problem, probes.monitor
+    roughness = measure_roughness(probes, scales, thorough)
+    noise, there = problem.smooth.measured_noise
+    was_noisy = noise > _RESOLVED**4 * problem.precision * abs(there) and not roughness.kink
+    if was_noisy and abs(probes.point.f - there) <= _SAME_PLACE * noise > roughness.noise:
+        # This may be one smooth patch of a function that was rough next door.
+        roughness = Roughness(max(noise, roughness.noise), True)
+    problem.smooth.measured_noise = roughness.noise, probes.point.f
+    if problem.differenced:
+        probes = _with_fitted_steps(probes, g, scales)
+    by_values = problem.smooth.differencer is not None
+    diagonal = probes.second_differences() if by_values else None
+    own = problem.n - problem.n_auxiliary
+    exact = probes.exact_hessian
+    if hasattr(exact, "diagonal"):
+        diagonal = np.abs(exact.diagonal())
+        small = problem.n <= _FEW
+        hessian = dense(exact) if small else diagonal
+    elif own <= max(affordable, _FEW_DIFFERENCED if by_values else _FEW) and problem.n <= _DENSE:
+        if diagonal is not None:
+            scales = monitor.scaling.at(probes.point, g, diagonal)
+        hessian = _whole_hessian(probes, g, scales)
+        diagonal = np.abs(hessian.diagonal()) if diagonal is None else diagonal
+    else:
+        hessian = diagonal = (
+            _estimated_diagonal(probes, g, scales) if diagonal is None else diagonal
+        )
+    return Survey(probes.point, hessian, diagonal, roughness, thorough)
+
+
+def _with_fitted_steps(probes: Probes, g: float | None, scales: Scales) -> Probes:
+    """The same point, differenced with steps that balance noise against truncation."""
+    problem, monitor, point = probes.problem, probes.monitor, probes.point
+    x, magnitudes = point.x, monitor.scaling.magnitudes(point.x)
+    span = np.minimum(np.abs(x - monitor.scaling.origin), np.abs(x))
+    least = _LEAST_STEP * EPS * np.abs(x) + 1e-300
+    problem.sharpen()
+    steps = problem.central_steps(x, scales.variables)
+    for _ in range(_MOST_ROUNDS):
+        problem.set_central_steps(steps)
+        new = monitor.differentiate(x, point.f, point.c, probes.strict)
+        if not new.is_finite():
+            break
+        probes = Probes(monitor, new, probes.y, probes.strict)
+        used, diagonal = problem.central_steps(x, scales.variables), probes.second_differences()
+        slopes = np.abs(new.gradient) + abs(new.jacobian).T.dot(np.abs(probes.y))
+        variation = (slopes + diagonal * span).dot(span)
+        noise = max(probes.noise, EPS * (variation + slopes.dot(np.abs(x))), 1e-300)
+        signal = max(variation, _LEAST_SIGNAL * noise)
+        # The length over which the slope changes, and with it the size of the third derivative.
+        length = np.minimum(np.fmin(np.sqrt(signal / diagonal), signal / slopes), magnitudes)
+        change = np.maximum(diagonal * length, slopes) * length
+        wanted = np.where(
+            diagonal * used + slopes > _RESOLVED * noise / used,
+            length * np.cbrt(np.minimum(noise / change, 1e-3)),
+            np.minimum(_GROWTH * used, _WIDEST * magnitudes),
+        )
+        wanted = np.where(used > 0, np.maximum(wanted, least), steps)
+        unsettled = (wanted > _SETTLED * steps) | (_SETTLED * wanted < steps)
+        if not unsettled.any() or problem.steps_are_given:
+            break
+        steps = np.where(unsettled, wanted, steps)
+    return probes
+
+
+def _whole_hessian(probes: Probes, g: float | None, scales: Scales) -> Array:
+    """By differences of the gradient along each axis. It is measured again if the scales were off."""
+    problem, monitor, point = probes.problem, probes.monitor, probes.point
+    own = np.arange(problem.n) < problem.n - problem.n_auxiliary
+    for _ in range(2):
+        steps = _HESSIAN_STEP * (problem.precision / EPS) ** 0.4 * scales.variables
+        if problem.differenced:
+            longer = 10 * problem.central_steps(point.x, scales.variables)
+            steps = np.minimum(np.maximum(steps, longer), monitor.scaling.magnitudes(point.x))
+        steps = np.maximum(steps, _LEAST_STEP * EPS * np.abs(point.x))
+        differencer = Differencer(probes.gradients, Rule(FORWARD, absolute=steps), EPS)
+        columns = differencer.plain(probes.base_gradient, probes.region, steps * own)
+        hessian = np.where(np.isfinite(columns), columns, 0.0)
+        hessian = (hessian + hessian.T) / 2
+        before, scales = scales, monitor.scaling.at(point, g, np.abs(hessian.diagonal()))
+        if problem.differenced or largest(before.variables / scales.variables) < 1e3:
+            break
+    return hessian
+
+
+def _estimated_diagonal(probes: Probes, g: float | None, scales: Scales) -> Array:
+    """The norms of the Hessian's rows in the variables' scales, which equilibrate it."""
+    point, rng = probes.point, np.random.default_rng(0)
+    lengths, diagonal = scales.variables, np.zeros(point.x.size)
+    for _ in range(3):
+        squares = np.zeros(point.x.size)
+        segment = probes.segment(10 * _HESSIAN_STEP * lengths)
+        if segment is None:
+            break
+        centre, half = segment
+        base = probes.base_gradient
+        if not np.array_equal(centre, point.x):
+            base = probes.gradient(centre)
+        for _ in range(_DIRECTIONS):
+            signs = rng.choice([-1.0, 1.0], half.size)
+            change = probes.gradient(probes.clipped(centre + signs * half)) - base
+            squares += np.nan_to_num(change * change, posinf=0.0)
+        diagonal = np.where(half > 0, np.sqrt(squares / _DIRECTIONS) / half, 0.0)
+        # A half step towards equal row norms, as in Ruiz's iteration, converges where a whole may not.
+        energy = diagonal * lengths * lengths
+        typical = np.median(energy[energy > 0]) if energy.any() else 1.0
+        lengths = lengths * np.where(energy > 0, np.sqrt(typical / energy), 1.0).clip(1e-4, 1e4)
+    return diagonal

@@ -1,0 +1,77 @@
+"""How little must be left to gain, and how well the constraints must hold.
+
+For a quadratic, a change of units and offsets maps any point that is not the minimiser to any
+other. So a tolerance needs a reference, and it is the objective's variation: see `Scales`.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ippg.arrays import EPS, Array, largest
+from ippg.problem.point import Point
+from ippg.problem.problem import Problem
+from ippg.solver.scaling import Scales
+
+DUAL_TOL, PRIMAL_TOL = 1e-7, 1e-9
+#: The last step may be this many times `dual_tol`, in the variables' scales.
+_STEP = 3.0
+#: In a narrow valley, a point with all its digits can still leave a gain that shows in the
+#: objective's. So the gain must also be under this multiple of `dual_tol` times the objective.
+_VALUE = 1e-3
+#: Along flat directions the step never shrinks. There the gain must be that of a step of this
+#: multiple of `dual_tol`.
+_FLAT = 1e-3
+#: The verdict measures what a path's model only predicts, and allows it this much more.
+_LENIENCY = 100.0
+#: A sum is off by up to this many roundings.
+_ROUNDINGS = 8.0
+
+
+class Tolerances(NamedTuple):
+    dual: float
+    primal: float
+    first_value: float  # of `fun`, at the start
+
+    def could_stop(self, gain: float, point: Point, g: float | None) -> bool:
+        """A test without scales, which spares the others far from a solution."""
+        magnitude = abs(point.f) + abs(g or 0.0) + abs(self.first_value)
+        return gain <= max(self.dual, DUAL_TOL) * max(magnitude, 1.0)
+
+    def should_stop(self, gain: float, step: Array, point: Point, scales: Scales) -> bool:
+        """Whether a model that predicts this step and gain has converged."""
+        if gain <= self.negligible_gain(point, scales):
+            return True
+        if gain > _VALUE * self.dual * scales.value:
+            return False
+        # After a start far out, a scale may exceed anything that the user would call x's size.
+        sizes = np.minimum(scales.variables, np.maximum(np.abs(point.x), 1.0))
+        return largest(np.abs(step) / sizes) <= _STEP * self.dual
+
+    def negligible_gain(self, point: Point, scales: Scales) -> float:
+        """A gain that counts as none, however long the step."""
+        square, fall = self.dual * self.dual, abs(self.first_value - point.f)
+        # Exact derivatives can lead on below the rounding of a large constant, so they get to.
+        unseen = min(_ROUNDINGS * EPS * scales.value, square * max(0.01, _FLAT * fall))
+        # An objective that vanishes together with all its derivatives has no scale of its own.
+        vanished = (square * _FLAT) ** 1.5 * min(fall, 1.0)
+        return max(_FLAT**2 * square * scales.variation, unseen, vanished)
+
+    def allowed_gain(self, point: Point, scales: Scales) -> float:
+        """What the verdict may find left to gain at a solution."""
+        dual = max(self.dual, EPS)
+        of_step = min(_LENIENCY * dual, dual**0.5) ** 2 * scales.variation
+        of_value = _LENIENCY * _VALUE * dual * scales.value
+        rounding = _LENIENCY * EPS * scales.value
+        return max(
+            min(of_step, of_value), rounding, _LENIENCY * self.negligible_gain(point, scales)
+        )
+
+
+def constraint_gaps(problem: Problem, point: Point, y: Array) -> Array:
+    """Each constraint's violation or, if it has a multiplier, its distance from that limit."""
+    below, above = problem.row_lb - point.c, point.c - problem.row_ub
+    violation = np.maximum(np.maximum(below, above), 0.0)
+    return np.abs(np.where(y > 0, above, np.where(y < 0, below, violation)))

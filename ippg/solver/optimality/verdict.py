@@ -1,0 +1,243 @@
+"""The verdict at a point: is anything left to gain?
+
+It reads the point, its derivatives, and gradients measured around it. Three things must hold:
+
+1. The constraints hold, and those with a multiplier are at their limits.
+2. No single variable offers a gain, by the measured diagonal of the Hessian.
+3. Nor does any direction on the active face, by Newton's decrement. This finds narrow valleys.
+
+Differenced derivatives must also agree with the values along a line.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ippg.arrays import EPS, Array, any_of, largest, scattered_signs
+from ippg.linalg.curvature import Curvature
+from ippg.problem.point import Point
+from ippg.solver.optimality.decrement import Decrement, Secant
+from ippg.solver.optimality.face import active_face
+from ippg.solver.optimality.probes import Probes
+from ippg.solver.optimality.residual import Residual, lagrangian_gradient, residual_at
+from ippg.solver.optimality.tolerances import PRIMAL_TOL
+from ippg.solver.scaling import Scales
+from ippg.solver.state import Multipliers
+
+#: A secant is evidence only if its length, relative to the variables' magnitudes, is in this
+#: range. A longer one is not local. Over a shorter one, a kink would pass for curvature.
+_SHORTEST_SECANT, _LONGEST_SECANT = 1e-8, 1e-2
+#: A secant's bound on the diagonal falls short of it by about the number of variables. A model's
+#: diagonal is believed up to this multiple of that.
+_TRUST = 10.0
+#: A residual whose gains in single variables are this far under the limit can hide nothing that
+#: matters, up to a condition number of about 1e12.
+_BEYOND_DOUBT = 1e-6
+#: Multipliers whose terms exceed the objective's by this factor could fit any gradient.
+_MOST_CANCELLATION = 1e8
+#: A variable without curvature is credited with the gain of a move of this many scales.
+HORIZON = 1e8
+#: The line that checks differences is this many of their steps long.
+_CHECK_STEPS = 8.0
+
+
+class Evidence(NamedTuple):
+    """What is known around the point before the verdict makes probes of its own."""
+
+    model: Curvature | None  # of the Lagrangian's Hessian: a preconditioner, no more
+    neighbours: Sequence[Point] = ()  # other points with gradients, of which the near ones count
+    diagonal: Array | None = None  # the Hessian's, if it has been measured
+    most_probes: int = 3
+    horizon: float = HORIZON
+
+
+class Verdict(NamedTuple):
+    gain: float  # what is left, as far as it was measured; inf if it could not be
+    allowed: float
+    scales: Scales
+    diagonal: Array
+    stiffness: Array  # the diagonal, and what else holds each variable; positive
+    step: Array | None = None  # Newton's, if it was needed
+    feasible: bool = True
+    cancellation: float = 0.0  # how many times the multipliers' terms exceed the objective's
+    mismatch: float = 0.0  # the part of `gain` by which differences and values disagree
+
+    @property
+    def solved(self) -> bool:
+        return self.feasible and not self.degenerate and self.gain <= self.allowed
+
+    @property
+    def degenerate(self) -> bool:
+        return self.cancellation > _MOST_CANCELLATION
+
+
+def judge(probes: Probes, g: float | None, multipliers: Multipliers, evidence: Evidence) -> Verdict:
+    monitor, point = probes.monitor, probes.point
+    residual, exact = residual_at(point, multipliers), probes.exact_hessian
+    diagonal = _Diagonal(probes, evidence, exact)
+    verdict = _by_single_variables(probes, g, multipliers, residual, diagonal.best(), evidence)
+    if not verdict.feasible:
+        return verdict
+    if probes.problem.differenced:
+        mismatch = _mismatch(probes, residual, verdict)
+        verdict = verdict._replace(gain=max(verdict.gain, mismatch), mismatch=mismatch)
+    if verdict.gain <= _BEYOND_DOUBT * verdict.allowed:
+        return verdict
+
+    positive = _positive(verdict)
+    face = active_face(monitor.problem, point, multipliers, positive)
+    model = Curvature(positive) if evidence.model is None else evidence.model
+    decrement = Decrement(probes, face, model, exact, verdict.scales.variables)
+    if decrement.solve is None:
+        return verdict
+    error = residual.rounding(point.x, verdict.diagonal) + residual.error
+    estimate, mismatch = None, verdict.mismatch
+    for count, estimate in enumerate(decrement.estimates(residual.values, error), 1):
+        if estimate.secant is not None and not diagonal.is_measured:
+            diagonal.add(estimate.secant)
+            verdict = _by_single_variables(
+                probes, g, multipliers, residual, diagonal.best(), evidence
+            )
+        unexplained = np.maximum(np.abs(estimate.unexplained) - error, 0.0)
+        doubt = largest(unexplained * unexplained / verdict.stiffness) / 2
+        if verdict.solved and not doubt > _BEYOND_DOUBT * verdict.allowed:
+            break
+        if (
+            count >= min(evidence.most_probes, point.x.size)
+            or estimate.gain > 1e6 * verdict.allowed > 0
+        ):
+            break
+    if estimate is None:  # no probe was possible
+        return verdict if diagonal.is_measured else verdict._replace(gain=np.inf)
+    gain = max(verdict.gain, estimate.gain, mismatch)
+    return verdict._replace(gain=gain, step=estimate.step, mismatch=mismatch)
+
+
+class _Diagonal:
+    """The Hessian's diagonal, as measurements around the point bound it."""
+
+    def __init__(self, probes: Probes, evidence: Evidence, exact: Any) -> None:
+        point, self.model = probes.point, evidence.model
+        self.count, self.bound = 0, np.zeros(point.x.size)
+        self.measured = evidence.diagonal
+        if self.measured is None and hasattr(exact, "diagonal"):
+            self.measured = np.abs(exact.diagonal())
+        if self.measured is None and probes.problem.smooth.differencer is not None:
+            self.measured = probes.second_differences()
+        self.is_measured = self.measured is not None
+        if self.is_measured:
+            return
+        magnitudes = probes.monitor.scaling.magnitudes(point.x)
+        travel = min(largest(np.abs(point.x - probes.monitor.scaling.origin) / magnitudes), 1.0)
+        for other in evidence.neighbours:
+            step = other.x - point.x
+            length = largest(np.abs(step) / magnitudes)
+            if _SHORTEST_SECANT * travel < length <= _LONGEST_SECANT * travel:
+                change = lagrangian_gradient(other, probes.y) - probes.base_gradient
+                if other.truncation is None:
+                    self.add(Secant(step, change))
+
+    def add(self, secant: Secant) -> None:
+        """By the Cauchy-Schwarz inequality, H[j, j] >= (H s)[j]**2 / s.H s."""
+        work = np.abs(secant.step).dot(np.abs(secant.change))
+        if work > 0:
+            self.bound = np.maximum(self.bound, secant.change * secant.change / work)
+
+    def best(self) -> Array:
+        if self.measured is not None:
+            return self.measured
+        if self.model is None:
+            return self.bound
+        most = _TRUST * self.bound.size * self.bound
+        return np.maximum(self.bound, np.fmin(self.model.stiffness(), most))
+
+
+def _by_single_variables(
+    probes: Probes,
+    g: float | None,
+    multipliers: Multipliers,
+    residual: Residual,
+    diagonal: Array,
+    evidence: Evidence,
+) -> Verdict:
+    """The largest gain that a move of one variable offers."""
+    monitor, problem, point, y = probes.monitor, probes.problem, probes.point, probes.y
+    scales = monitor.scaling.at(point, g, diagonal)
+    allowed = max(
+        monitor.tolerances.allowed_gain(point, scales), 2 * problem.precision * abs(point.f)
+    )
+    slope = np.abs(residual.values) - residual.rounding(point.x, diagonal)
+    if problem.differenced:
+        slope += np.maximum(residual.error - _play(probes, multipliers), 0.0)
+    slope = np.maximum(slope, 0.0)
+
+    # Where gradients cancel, or an active constraint resists, a variable is held without curvature.
+    objective_terms = np.abs(point.gradient) + np.abs(multipliers.subgradient)
+    first_order = objective_terms.dot(scales.variables) + scales.variation or scales.value
+    terms = np.minimum(residual.terms, first_order / scales.variables)
+    stiffness = diagonal + terms * terms / (first_order or 1.0)
+    feasible, cancellation = True, 0.0
+    if problem.m:
+        error = monitor.constraint_error(point, y, scales.variables)
+        feasible = error <= max(monitor.primal_tol, PRIMAL_TOL)
+        cancellation = residual.terms.dot(scales.variables) / (first_order or np.inf)
+        active = (y != 0) | (problem.row_lb == problem.row_ub)
+        squares = point.jacobian * point.jacobian
+        lengths = squares.dot(scales.variables * scales.variables)
+        stiffness += squares.T.dot(first_order * active / (lengths + 1e-300))
+    term = problem.term
+    if term is not None and not term._separable:
+        # A g that couples the variables may hold each one by the others.
+        stiffness = stiffness + first_order / scales.variables.dot(scales.variables)
+        blur = term._noise * largest(np.abs(point.x) * stiffness + np.abs(multipliers.subgradient))
+        slope = np.maximum(slope - 10 * blur, 0.0)
+    moves = np.fmin(slope / stiffness, evidence.horizon * scales.variables)
+    gain = largest(slope * moves) / 2
+    # An entry that differences found exactly flat may only be rounded, until a survey has looked.
+    unsurveyed = problem.smooth.differencer is not None and evidence.diagonal is None
+    if unsurveyed and any_of((stiffness == 0) & (problem.lb < problem.ub)):
+        gain = np.inf
+    return Verdict(
+        gain, allowed, scales, diagonal, stiffness + 1e-300, None, feasible, cancellation
+    )
+
+
+def _play(probes: Probes, multipliers: Multipliers) -> Array:
+    """How far each entry of the gradient may be off before a bound lets go of its variable."""
+    problem = probes.problem
+    return np.where(problem.lb == problem.ub, np.inf, np.abs(multipliers.y_bounds))
+
+
+def _positive(verdict: Verdict) -> Array:
+    scales = verdict.scales
+    least = 1e-6 * (scales.objective or 1.0) / (scales.variables * scales.variables)
+    return np.maximum(verdict.diagonal, least)
+
+
+def _mismatch(probes: Probes, residual: Residual, verdict: Verdict) -> float:
+    """The gain that could hide in the disagreement of differences with values along a line.
+
+    Truncation, noise and kinks all show in it.
+    """
+    point, problem = probes.point, probes.problem
+    steps = problem.central_steps(point.x, verdict.scales.variables)
+    segment = probes.segment(_CHECK_STEPS * steps * scattered_signs(steps.size))
+    if segment is None:
+        return 0.0
+    centre, half = segment
+    end = probes.clipped(centre + half)
+    if not largest(np.abs(end - point.x) / (steps + 1e-300)) > 1:
+        end = probes.clipped(centre - half)
+    move = end - point.x
+    rise, half_rise = probes.rise(end), probes.rise(point.x + move / 2)
+    slope, curvature = 4 * half_rise - rise, 4 * rise - 8 * half_rise
+    rounding = 8 * (probes.noise + EPS * residual.terms.dot(np.abs(point.x)))
+    miss = abs(slope - probes.base_gradient.dot(move)) - rounding - residual.error.dot(np.abs(move))
+    if not miss > 0:
+        return 0.0
+    first_order = residual.terms.dot(np.abs(move)) ** 2 / (verdict.scales.objective or 1.0)
+    stiffness = max(abs(curvature), verdict.diagonal.dot(move * move)) + first_order
+    return miss * miss / (2 * stiffness) if stiffness else np.inf

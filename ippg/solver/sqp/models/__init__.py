@@ -1,1 +1,0 @@
-"""Solvers for the model that the default method builds from one gradient."""

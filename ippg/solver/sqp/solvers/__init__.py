@@ -1,0 +1,1 @@
+"""Solvers of the SQP subproblem, which `program.py` states."""
