@@ -17,9 +17,6 @@ from ippg.linalg.secant_diagonal import SecantDiagonal
 _SYMMETRY = 0.1
 #: A conjugated pair that keeps less than this share of its curvature is mostly error.
 _LEAST_LEFT = 1e-2
-#: The first matrix is sized this far, in logarithms, from the short step of Barzilai and Borwein
-#: to the long one. BFGS mends steps that are too long more quickly than steps that are too short.
-_BOLDNESS = 0.25
 
 
 class InverseBFGS:
@@ -40,13 +37,8 @@ class InverseBFGS:
 
     def forget(self) -> None:
         """Drop the pairs, but keep the first matrix."""
-        self.count = 0
-        self._view()
-
-    def _view(self) -> None:
-        size = min(self.count, self.memory)
-        self._steps, self._changes = self._pairs[0, :size], self._pairs[1, :size]
-        self._inverse = self._triangle[:size, :size]
+        self.count = self._in_triangle = self._in_nonzero = 0
+        self._steps = self._changes = self._pairs[0, :0]
 
     def update(self, step: Array, change: Array, moved: Array | None = None) -> bool:
         """Learn from a pair, unless its curvature is not positive.
@@ -57,19 +49,13 @@ class InverseBFGS:
         curvature = float(step.dot(change))
         if not 0 < curvature < inf:
             return False
-        self._fit_first(step, change if moved is None else change * moved, curvature)
+        first = self._diagonal.update(step, change if moved is None else change * moved, curvature)
+        if first is not None:
+            self.first = first
         if self.count:
             step, change, curvature = self._conjugated(step, change, curvature)
         self._store(step, change, 1 / sqrt(curvature))
         return True
-
-    def _fit_first(self, step: Array, change: Array, curvature: float) -> None:
-        self._diagonal.update(step, change, curvature)
-        shape = self._diagonal.inverse
-        short = curvature / change.dot(shape * change)
-        long = step.dot(step / shape) / curvature
-        if 0 < short < inf and 0 < long < inf:
-            self.first = shape * (short * (long / short) ** _BOLDNESS)
 
     def _conjugated(
         self, step: Array, change: Array, curvature: float
@@ -78,8 +64,7 @@ class InverseBFGS:
 
         The update then keeps the last secant equation, as it would after an exact line search.
         """
-        at = (self.count - 1) % self.memory
-        last_step, last_change = self._steps[at], self._changes[at]
+        last_step, last_change = self._newest
         share, mirrored = float(last_change.dot(step)), float(last_step.dot(change))
         left = curvature - share * mirrored
         if abs(share - mirrored) <= _SYMMETRY * abs(share) and left > _LEAST_LEFT * curvature:
@@ -87,34 +72,55 @@ class InverseBFGS:
         return step, change, curvature
 
     def _store(self, step: Array, change: Array, factor: float) -> None:
-        at = self.count % self.memory
+        at, pairs = self.count % self.memory, self._pairs
         self.count += 1
         if self.count <= self.memory:
-            self._view()
-        np.multiply(step, factor, self._steps[at])
-        change = np.multiply(change, factor, self._changes[at])
-        self._nonzero[at] = step
-        inverse = self._inverse
-        inverse[at] = inverse[:, at] = 0.0
-        inverse[:, at] = -inverse.dot(self._steps.dot(change))
-        inverse[at, at] = 1.0
+            self._steps, self._changes = pairs[0, : self.count], pairs[1, : self.count]
+        self._newest = (
+            np.multiply(step, factor, pairs[0, at]),
+            np.multiply(change, factor, pairs[1, at]),
+        )
+
+    def _inverse_triangle(self, steps: Array, changes: Array) -> Array:
+        """inv(R), brought up to date. The arguments may lack entries in which no step has moved."""
+        size = len(steps)
+        inverse = self._triangle[:size, :size]
+        if self.count == self._in_triangle + 1:
+            at = self._in_triangle % size
+            inverse[at] = 0.0
+            products = steps.dot(changes[at])
+            products[at] = 0.0
+            inverse[:, at] = -inverse.dot(products)
+            inverse[at, at] = 1.0
+        elif self.count > self._in_triangle:
+            rows = np.arange(self.count - size, self.count) % size
+            ordered = np.triu(steps[rows].dot(changes[rows].T), 1) + np.eye(size)
+            inverse[np.ix_(rows, rows)] = lapack.dtrtri(ordered)[0]
+        self._in_triangle = self.count
+        return inverse
 
     def solve(self, vector: Array, free: Array | None = None) -> Array:
         """H @ vector. With `free`, the pairs are cut down to those entries; so must `vector` be."""
-        shares = self._inverse.dot(self._steps.dot(vector))
-        image = vector - shares.dot(self._changes)
+        steps, changes = self._steps, self._changes
+        inverse = self._inverse_triangle(steps, changes)
+        shares = inverse.dot(steps.dot(vector))
+        image = vector - shares.dot(changes)
         image *= self.first
         if free is not None:
             image *= free
-        shares -= self._changes.dot(image)
-        image += shares.dot(self._inverse).dot(self._steps)
+        shares -= changes.dot(image)
+        image += shares.dot(inverse).dot(steps)
         if free is not None:
             image *= free
         return image
 
     def moved(self) -> Array:
         """Marks the entries in which some stored step is not 0."""
-        return np.logical_or.reduce(self._nonzero[: len(self._steps)])
+        size = len(self._steps)
+        for number in range(max(self._in_nonzero, self.count - size), self.count):
+            np.not_equal(self._steps[number % size], 0.0, self._nonzero[number % size])
+        self._in_nonzero = self.count
+        return np.logical_or.reduce(self._nonzero[:size])
 
     def hessian(self, index: Array | None = None) -> Hessian:
         """inv(H), or its principal submatrix on an `index` that covers `moved`."""
@@ -122,7 +128,7 @@ class InverseBFGS:
         if index is not None:
             steps, changes, first = steps.take(index, 1), changes.take(index, 1), first[index]
         if first.size <= 2 * size:
-            return DenseHessian(steps, changes, first, self._inverse)
+            return DenseHessian(steps, changes, first, self._inverse_triangle(steps, changes))
         return CompactHessian(steps, changes, first, (np.arange(size) - self.count) % size)
 
     def curvature(self) -> Curvature:
@@ -155,15 +161,14 @@ class InverseBFGS:
 
         `fallback` is the first matrix for entries that have no curvature.
         """
-        n, diagonal = len(hessian), np.abs(hessian.diagonal())
-        first = np.where(diagonal > 0, 1 / diagonal, fallback)
+        diagonal = np.abs(hessian.diagonal())
+        first = np.divide(1.0, diagonal, fallback.copy(), where=diagonal > 0)
         root = np.sqrt(first)
         values, vectors, failed = lapack.dsyevd(hessian * root * root[:, None])
-        model = cls(memory + n, first)
+        model = cls(memory + first.size, first)
         if not failed and np.isfinite(values).all():
             values = np.abs(values)
-            values = np.sqrt(np.maximum(values, EPS * max(largest(values), 1.0)))[:, None]
-            model._pairs[:, :n] = vectors.T * root / values, vectors.T / root * values
-            model._triangle[:n, :n], model._nonzero[:n], model.count = np.eye(n), True, n
-            model._view()
+            values = np.maximum(values, EPS * max(largest(values), 1.0))
+            for value, vector in zip(values, vectors.T, strict=True):
+                model._store(vector * root, value * vector / root, 1 / sqrt(value))
         return model

@@ -1,4 +1,4 @@
-"""A diagonal matrix fitted to the pairs of a quasi-Newton method."""
+"""The first matrix of L-BFGS: a diagonal that is fitted to the pairs."""
 
 from __future__ import annotations
 
@@ -14,46 +14,49 @@ _FORGETTING = 0.85
 _EVIDENCE = log(2.0)
 #: Every entry is taken to have seen this share of an average pair that agrees with the last fit.
 _INERTIA = 1e-6
-#: While the prior is clearly better, only one pair in this many is fitted, to save time.
-_SAMPLING = 4
+#: While the fit trails, only the first few pairs and then one in a few go into it, to save time.
+_FIRST_FEW, _SAMPLING = 8, 4
+#: The size lies this far, in logarithms, from the short step of Barzilai and Borwein to the long
+#: one. BFGS mends steps that are too long more quickly than steps that are too short.
+_BOLDNESS = 0.25
 
 
 class SecantDiagonal:
-    """An estimate of the inverse Hessian's diagonal, up to a factor.
+    """Estimates the inverse Hessian by a diagonal.
 
     The diagonal h that minimises the sum of s @ (s / h) + y @ (h * y) over the pairs is
     sqrt(sum(s**2) / sum(y**2)), whatever the variables' units. Where they share one unit it is
-    only a noisy copy of the prior, so it is used while it predicts new pairs better.
+    only a noisy copy of the prior's shape, so it is used while it predicts new pairs better.
     """
 
     def __init__(self, prior: Array) -> None:
-        self.inverse = self._prior = prior
-        self._weights = np.array([prior, 1 / prior] * 2)  # the fit's, then the prior's
-        self._sums = np.zeros((2, prior.size))
+        self._prior = self._fit = self._shape = (prior, 1 / prior)
+        self._step_squares, self._change_squares = np.zeros((2, prior.size))
         self._lead, self._seen = 0.0, 0
 
-    def update(self, step: Array, change: Array, curvature: float) -> None:
-        """`curvature` is step @ change. The array `inverse` may change in place."""
+    def update(self, step: Array, change: Array, curvature: float) -> Array | None:
+        """The new estimate, or None if it would overflow. `curvature` is step @ change."""
+        steps, changes = step * step, change * change
         self._seen += 1
-        if self._lead < -_EVIDENCE and self._seen % _SAMPLING:
-            return
-        squares, weights = np.array((step, change)), self._weights
-        squares *= squares
-        (_, y_fit), (s_fit, _), (_, y_prior), (s_prior, _) = weights.dot(squares.T).tolist()
-        misfit, prior_misfit = s_fit * y_fit, s_prior * y_prior
+        if self._lead > 0 or self._seen <= _FIRST_FEW or not self._seen % _SAMPLING:
+            self._refit(steps, changes, curvature)
+        shape, reciprocal = self._shape
+        short, long = curvature / changes.dot(shape), steps.dot(reciprocal) / curvature
+        size = float(short) ** (1 - _BOLDNESS) * float(long) ** _BOLDNESS
+        return shape * size if 0 < size < inf else None
+
+    def _refit(self, steps: Array, changes: Array, curvature: float) -> None:
+        (fit, reciprocal), (prior, prior_reciprocal) = self._fit, self._prior
+        of_step, of_change = float(steps.dot(reciprocal)), float(changes.dot(fit))
+        misfit, prior_misfit = of_step * of_change, steps.dot(prior_reciprocal) * changes.dot(prior)
         if not (0 < misfit < inf and 0 < prior_misfit < inf):
             return
         self._lead = _FORGETTING * self._lead + log(prior_misfit) - log(misfit)
-
-        self._sums *= _FORGETTING
-        squares *= 1 / curvature
-        self._sums += squares
-        inertia, size = _INERTIA / step.size, sqrt(s_fit) / sqrt(y_fit)
-        fit, reciprocal = weights[0], weights[1]
-        fit *= inertia * size
-        fit += self._sums[0]
-        reciprocal *= inertia / size
-        reciprocal += self._sums[1]
-        np.sqrt(fit / reciprocal, fit)
-        np.reciprocal(fit, reciprocal)
-        self.inverse = fit if self._lead > _EVIDENCE else self._prior
+        self._step_squares = _FORGETTING * self._step_squares + steps * (1 / curvature)
+        self._change_squares = _FORGETTING * self._change_squares + changes * (1 / curvature)
+        inertia, size = _INERTIA / steps.size, sqrt(of_step) / sqrt(of_change)
+        above = self._step_squares + (inertia * size) * fit
+        below = self._change_squares + (inertia / size) * reciprocal
+        fit = np.sqrt(above / below)
+        self._fit = fit, 1 / fit
+        self._shape = self._fit if self._lead > _EVIDENCE else self._prior

@@ -52,10 +52,6 @@ def as_scalar(name: str, returned: Any, dtype: Any = FLOAT) -> Any:
 
 
 def as_vector(name: str, size: int, per: str, returned: Any, dtype: Any = FLOAT) -> Array:
-    if type(returned) is np.ndarray and returned.shape == (size,) and returned.dtype is dtype:
-        return returned.copy()
-    if size == 1 and isinstance(returned, float):
-        return np.array([returned], dtype)
     array = as_array(name, returned, dtype)
     if array.shape == (size,):
         return array

@@ -18,6 +18,10 @@ def _unread(returned: Any, dtype: Any) -> Any:
     return returned
 
 
+def _apply(function: Callable[..., Any], *arguments: Any) -> Any:
+    return function(*arguments)
+
+
 class UserFunction:
     """Calls `function(x, ..., *args)` on a copy of x, under the caller's numpy error state.
 
@@ -33,6 +37,10 @@ class UserFunction:
         read: Callable[[Any, Any], Any] = _unread,
     ) -> None:
         self.function, self.errors, self.args, self.read = function, errors, args, read
+        self._apply = np.errstate(**errors)(_apply)  # quicker than a `with` at each call
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.function, self.errors, self.args, self.read)
 
     def __call__(self, x: Array, *more: Any) -> Any:
         return self.read(self.raw(x, *more), x.dtype)
@@ -51,7 +59,6 @@ class UserFunction:
 
     def raw(self, x: Array, *more: Any) -> Any:
         try:
-            with np.errstate(**self.errors):
-                return self.function(x.copy(), *more, *self.args)
+            return self._apply(self.function, x.copy(), *more, *self.args)
         except StopIteration as stop:
             raise CarriedStop(stop) from None

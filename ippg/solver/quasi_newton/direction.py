@@ -21,7 +21,7 @@ def direction(model: InverseBFGS, orthant: Orthant, careful: bool) -> Array:
     other kind needs no factorisation, but may be spoilt by its projection.
     """
     index, x, slope, free, lower, upper = orthant
-    if not model.count:
+    if not (model.count and x.size):
         return -model.first[index] * slope
     if isinstance(index, np.ndarray):
         return _between_kinks(model, orthant)
@@ -41,24 +41,25 @@ def _between_kinks(model: InverseBFGS, orthant: Orthant) -> Array:
     """A careful step, at a cost that grows only with the variables that have moved of late."""
     index, x, slope, _, lower, upper = orthant
     assert isinstance(index, np.ndarray) and lower is not None and upper is not None
-    marked = model.moved()
-    marked[index] = True
-    involved = marked.nonzero()[0]
-    moving = involved.searchsorted(index)
-    slopes, least, most = np.zeros((3, involved.size))
-    slopes[moving], least[moving], most[moving] = slope, lower - x, upper - x
-    return active_set_step(model.hessian(involved), slopes, least, most, moving)[moving]
+    stopped = model.moved()
+    stopped[index] = False
+    involved = np.concatenate((index, stopped.nonzero()[0]))
+    padded, size = np.zeros((3, involved.size)), index.size
+    padded[:, :size] = slope, lower - x, upper - x
+    slopes, least, most = padded
+    return active_set_step(model.hessian(involved), slopes, least, most, np.arange(size))[:size]
 
 
 def _two_metric(model: InverseBFGS, orthant: Orthant) -> Array:
     """Bertsekas's projected Newton step: variables about to reach a limit ignore the pairs."""
     plain = model.first * orthant.slope
     target = orthant.x - plain
-    free = orthant.project(target.copy()) == target
+    binding = orthant.project(target.copy()) != target
+    free = ~binding
     if orthant.free is not None:
         free &= orthant.free
     step = model.solve(orthant.slope * free, free)
-    np.copyto(step, plain, where=~free)
+    step[binding] = plain[binding]
     return np.negative(step, step)
 
 
