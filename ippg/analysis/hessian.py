@@ -24,9 +24,9 @@ from ippg.problem.user import UserFunction
 _EXACT_ERROR = 1e-13
 #: Up to this many variables the matrix is dense, and beyond if this share of it is filled.
 _SMALL, _FILLED = 300, 0.2
-#: Differences are taken again if the scales turn out wrong by this factor, or if the slopes on
-#: the two sides of x disagree by this share. Their error is about the square of that share.
-_MISJUDGED, _MOST_DISAGREEMENT, _MOST_ROUNDS = 100.0, 1e-3, 4
+#: Differences are taken again if the scales turn out wrong by this factor. The slopes on the two
+#: sides of x tell that too: with right scales they disagree by about the relative step.
+_MISJUDGED, _MOST_ROUNDS = 100.0, 4
 #: Random products that estimate the size of each row of an operator.
 _ROW_PROBES = 4
 
@@ -68,8 +68,8 @@ def by_columns(solution: Solution, free: Array, order: int = 2) -> tuple[Solutio
         before, objective = solution.scales
         scales = solution.scales_for(measured)
         share = _padded(disagreement, solution) / np.maximum(measured, objective / before**2)
-        too_long = share > _MOST_DISAGREEMENT
-        longest[too_long] = (before * 0.01 * _MOST_DISAGREEMENT / share)[too_long]
+        too_long = share > _MISJUDGED * parts.relative_step(order)
+        longest[too_long] = (before * parts.relative_step(order) / share)[too_long]
         scales = scales._replace(variables=np.minimum(scales.variables, longest))
         misjudged = np.abs(np.log(scales.variables / before)[columns]) > np.log(_MISJUDGED)
         if not (rounds_left and parts.any_differenced and (misjudged.any() or too_long.any())):
@@ -185,16 +185,19 @@ class _Parts:
             error[:size] += rounding + truncation
         return error
 
-    def _steps(self, order: int) -> Array:
-        """Those that balance the noise of the gradient against truncation."""
+    def relative_step(self, order: int) -> float:
+        """The one that balances the noise of the gradient against truncation."""
         problem = self.problem
         twice = any(self.weights[b.rows].any() for b, _ in problem.constraints.differenced) or (
             problem.smooth.differencer is not None and not self.exact_objective
         )
-        precision = problem.precision ** (2 / 3 if twice else 1)
-        steps = precision ** (1 / (order + 1)) * self.magnitudes
-        steps = np.maximum(steps, 4 * EPS * np.abs(self.point.x))
-        return np.minimum(steps, (problem.ub - problem.lb) / 4)
+        precision = self.solution.precision ** (2 / 3 if twice else 1)
+        return precision ** (1 / (order + 1))
+
+    def _steps(self, order: int) -> Array:
+        shortest = 4 * EPS * np.abs(self.point.x)
+        steps = np.maximum(self.relative_step(order) * self.magnitudes, shortest)
+        return np.minimum(steps, (self.problem.ub - self.problem.lb) / 4)
 
     def _region(self) -> Region:
         if self.exact_objective:  # only constraints are called

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from inspect import ismethod
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -53,10 +54,7 @@ class Model:
     solved: bool
 
     def curvature(self) -> Curvature:
-        hessian = self.hessian() if callable(self.hessian) else self.hessian
-        if hessian.is_operator:  # its products would call the user's code
-            return Curvature(hessian.stiffness())
-        return hessian
+        return _explicit(self.hessian()) if callable(self.hessian) else self.hessian
 
     def diagonal(self) -> Array:
         """That of the model, in absolute value."""
@@ -74,7 +72,12 @@ def last_model(problem: Problem, state: State, multipliers: Multipliers, solved:
         problem.n, problem.term, problem.lb, problem.ub, problem.row_lb, problem.row_ub
     )
     hessian = state.hessian or Curvature(np.ones(problem.n))
-    return Model(problem.n - problem.n_auxiliary, hessian, limits, state.point, multipliers, solved)
+    # A model's own method has work to put off. A closure has none, and may refer to the functions.
+    if callable(hessian) and not ismethod(hessian):
+        hessian = _explicit(hessian())
+    point = state.point  # whose other fields refer to the functions
+    point = Point(point.x, point.f, point.c, point.gradient, point.jacobian)
+    return Model(problem.n - problem.n_auxiliary, hessian, limits, point, multipliers, solved)
 
 
 class InverseHessianArray(np.ndarray):
@@ -183,6 +186,11 @@ def restore(
     return InverseHessian(
         Model(size, curvature, _Limits(*limits), Point(*point), Multipliers(*multipliers), solved)
     )
+
+
+def _explicit(hessian: Curvature) -> Curvature:
+    """An operator's products would call the user's code, so only its diagonal is kept."""
+    return Curvature(hessian.stiffness()) if hessian.is_operator else hessian
 
 
 def _from_catalogue(term: Operator | None) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,13 +15,18 @@ from ippg.problem.point import Point
 from ippg.problem.problem import Problem
 from ippg.problem.sizes import first_sizes
 from ippg.problem.user import UserFunction
-from ippg.solver.scaling import Scales, Scaling
+from ippg.solver.scaling import Scaling
 from ippg.solver.state import Multipliers
 
 #: The objective is zero if it is under this share of what an ordinary move would add.
 _VANISHING = 1e-12
 #: Messages name at most this many entries.
 _MOST_NAMED = 5
+
+
+class Scales(NamedTuple):
+    variables: Array  # a move that changes the objective appreciably, whatever the offset
+    objective: float  # such a change
 
 
 @dataclass(frozen=True)
@@ -59,6 +65,12 @@ class Solution:
         return strict_constraints(self.problem)
 
     @property
+    def precision(self) -> float:
+        """The relative error of the functions, with any noise that the solve has measured."""
+        noise = self.problem.smooth.noise_at(self.point.f)
+        return max(self.problem.precision, noise / self.scales.objective)
+
+    @property
     def magnitudes(self) -> Array:
         """What central differences take their steps from. An offset in x calls for longer ones."""
         scales = self.scales.variables
@@ -67,10 +79,10 @@ class Solution:
     def scales_for(self, diagonal: Array) -> Scales:
         scaling = Scaling(self.problem.x0, first_sizes(self.problem))
         scales = scaling.at(self.point, self.g, diagonal)
-        ordinary = np.minimum(np.maximum(np.abs(self.point.x), scaling.typical), 1.0)
+        ordinary = np.minimum(scaling.magnitudes(self.point.x), 1.0)
         curvature = largest(diagonal * ordinary**2)
-        if abs(self.point.f) + abs(self.g or 0.0) > _VANISHING * curvature:
-            return scales
+        if scales.value > _VANISHING * curvature:
+            return Scales(scales.variables, scales.objective)
         # A value of zero says nothing of the terms that cancel in it, nor of their rounding.
         objective = max(scales.objective, curvature) or 1.0
         return Scales(np.fmax(scales.variables, ordinary), objective)
@@ -87,16 +99,16 @@ class Solution:
 
     def fit_differences(self, problem: Problem) -> None:
         """Set up the differences of this problem, or of one that is near it."""
-        magnitudes = self.magnitudes
-        problem.sharpen()
-        problem.scale_steps(magnitudes / np.maximum(np.abs(self.point.x), magnitudes))
+        if problem.differenced:
+            problem.sharpen()
+            problem.set_central_steps(np.cbrt(self.precision) * self.magnitudes)
 
     def gradient_noise(self, diagonal: Array) -> Array:
         """The rounding error in each entry of the Lagrangian's gradient."""
         point, weights = self.point, np.abs(self.multipliers.y)
         terms = np.abs(point.gradient) + abs(point.jacobian).T @ weights
         terms += diagonal * np.maximum(np.abs(point.x), self.scales.variables)
-        noise = self.problem.precision * terms
+        noise = self.precision * terms
         if point.gradient_error is not None:
             noise += point.gradient_error
         if point.jacobian_error is not None:
