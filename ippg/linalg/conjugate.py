@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from ippg.arrays import Array
-from ippg.linalg.saddle import Solve
 from ippg.prox._jacobians import Product
+
+if TYPE_CHECKING:
+    from ippg.linalg.saddle import Solve
 
 _TOLERANCE = 1e-6
 _MOST_STEPS = 1000

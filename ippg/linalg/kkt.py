@@ -17,24 +17,11 @@ from scipy import sparse
 
 from ippg.arrays import Array, Matrix
 from ippg.linalg.curvature import Correction, Curvature
-from ippg.linalg.ordering import (
-    LARGEST_BLOCK,
-    eliminate,
-    graph_of,
-    has_small_separators,
-    minimum_degree_order,
-)
-from ippg.linalg.sparse_ldl import Factors, OrderedPattern, factor_in_order, refine
+from ippg.linalg.ordering import graph_of, kkt_order
+from ippg.linalg.sparse_ldl import Factors, OrderedPattern, factor_in_order, refine, regularisation
 
-#: Added to the equilibrated matrix so that it needs no pivoting. Refinement takes them off again.
-_PRIMAL_REGULARISATION, _DUAL_REGULARISATION = 1e-12, 1e-11
 #: What stays, so that dependent constraints share their multipliers.
 _LEAST_DELTA = 1e-16
-_MOST_REFINEMENTS = 10
-#: A constraint on up to this many variables adds only a small clique when it is eliminated.
-_SHORT_CONSTRAINT = 30
-#: A dense block of this order is factored in some hundredths of a second.
-_CHEAP_BLOCK = 700
 
 
 class TooMuchFill(Exception):
@@ -58,7 +45,7 @@ class KKTFactors:
 
     def solve(self, a: Array, b: Array, tolerance: float = 1e-10) -> tuple[Array, Array]:
         rhs = np.concatenate((a, b))[self.pattern.order] * self.units
-        solution, _ = refine(self.times, self.near.solve, rhs, tolerance, _MOST_REFINEMENTS)
+        solution, _ = refine(self.times, self.near.solve, rhs, tolerance)
         solution = (solution * self.units)[self.pattern.places]
         return solution[: a.size], solution[a.size :]
 
@@ -66,7 +53,8 @@ class KKTFactors:
 class KKTSystems:
     """Keeps the ordering for as long as no new entry appears."""
 
-    def __init__(self) -> None:
+    def __init__(self, largest_block: float) -> None:
+        self._largest_block = largest_block
         self._pattern: OrderedPattern | None = None
         self._structure: list[Array] = []
         self._slots = np.zeros(0, np.intp)
@@ -92,7 +80,7 @@ class KKTSystems:
         values = np.bincount(self._slots, entries, pattern.rows.size).astype(float, copy=False)
         values *= units[pattern.rows] * units[pattern.columns]
         values[pattern.diagonal] += diagonal[pattern.order]
-        shift = np.where(pattern.order < n, _PRIMAL_REGULARISATION, -_DUAL_REGULARISATION)
+        shift = regularisation(pattern.order < n)
         values[pattern.diagonal] += shift
         regularised = pattern.matrix(values)
         near = factor_in_order(regularised)
@@ -110,35 +98,23 @@ class KKTSystems:
         pattern = self._pattern
         if pattern is not None and all(map(np.array_equal, structure, self._structure)):
             return pattern
-        i, j = kkt_entries(matrix, jacobian)
+        i, j = _entries(matrix, jacobian)
         slots = None if pattern is None else pattern.slots(i, j)
         if pattern is None or slots is None:
             # Entries come and go as they pass through zero, so keep all that were ever seen.
             seen = (i, j) if pattern is None else np.hstack(((i, j), pattern.entries()))
             graph = graph_of(seen[0], seen[1], sum(jacobian.shape))
-            pattern = OrderedPattern(graph, self._order(graph, jacobian.shape[1]))
+            order = kkt_order(graph, jacobian.shape[1], self._largest_block)
+            if order is None:
+                raise TooMuchFill
+            pattern = OrderedPattern(graph, order)
             slots = pattern.slots(i, j)
             assert slots is not None
         self._pattern, self._structure, self._slots = pattern, structure, slots
         return pattern
 
-    def _order(self, graph: Matrix, n: int) -> Array:
-        """Short constraints go first where that is cheap.
 
-        A variable without curvature, such as the state of a trajectory, would otherwise be a pivot
-        near zero, whose rounding errors swamp the constraints.
-        """
-        first = (np.arange(graph.shape[0]) >= n) & (np.diff(graph.indptr) <= _SHORT_CONSTRAINT)
-        condensed = eliminate(graph, first)
-        if has_small_separators(condensed, _CHEAP_BLOCK):
-            rest = (~first).nonzero()[0][minimum_degree_order(condensed)]
-            return np.concatenate((first.nonzero()[0], rest))
-        if not has_small_separators(graph, LARGEST_BLOCK):
-            raise TooMuchFill
-        return minimum_degree_order(graph)
-
-
-def kkt_entries(matrix: Matrix, jacobian: Matrix) -> tuple[Array, Array]:
+def _entries(matrix: Matrix, jacobian: Matrix) -> tuple[Array, Array]:
     """The rows and columns of the entries of H, J and J.T."""
     constraints, variables = _row_of_each(jacobian) + jacobian.shape[1], jacobian.indices
     return (

@@ -9,8 +9,11 @@ from scipy.sparse.linalg import spilu
 
 from ippg.arrays import Array, Matrix
 
-#: SuperLU takes about a second for a dense block of this order.
-LARGEST_BLOCK = 2000
+#: SuperLU takes some hundredths of a second for a dense block of the first order, and some
+#: seconds for one of the second.
+CHEAP_BLOCK, COSTLY_BLOCK = 700, 3000
+#: A constraint on up to this many variables adds only a small clique when it is eliminated.
+_SHORT_CONSTRAINT = 30
 #: Elimination on a graph with small separators never multiplies its edges by this much before
 #: they show. On a graph without them it does so within a few rounds.
 _MOST_GROWTH = 1.5
@@ -22,6 +25,21 @@ def graph_of(i: Array, j: Array, size: int) -> Matrix:
     nodes = np.arange(size)
     at = np.concatenate((i, j, nodes)), np.concatenate((j, i, nodes))
     return sparse.csr_matrix((np.ones(at[0].size, bool), at), shape=(size, size))
+
+
+def kkt_order(graph: Matrix, n: int, largest_block: float) -> Array | None:
+    """An order for n variables followed by constraints; None if the factors would be too dense.
+
+    Short constraints go first where that is cheap. A variable without curvature, such as the state
+    of a trajectory, would otherwise be a pivot near zero, whose rounding swamps the constraints.
+    """
+    first = (np.arange(graph.shape[0]) >= n) & (np.diff(graph.indptr) <= _SHORT_CONSTRAINT)
+    if first.any():
+        condensed = eliminate(graph, first)
+        if has_small_separators(condensed, min(CHEAP_BLOCK, largest_block)):
+            rest = (~first).nonzero()[0][minimum_degree_order(condensed)]
+            return np.concatenate((first.nonzero()[0], rest))
+    return minimum_degree_order(graph) if has_small_separators(graph, largest_block) else None
 
 
 def dense_nodes(graph: Matrix) -> Array:

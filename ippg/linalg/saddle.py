@@ -1,4 +1,4 @@
-"""Direct factorisations of a symmetric saddle-point system with a low-rank border.
+"""Factorisations of a symmetric saddle-point system with a low-rank border.
 
     [diag + matrix   rows.T   border.T] [d]   [a]
     [rows            -delta           ] [y] = [b]
@@ -17,6 +17,8 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from ippg.arrays import Array, Matrix, dense, product
+from ippg.linalg.conjugate import conjugate_gradients
+from ippg.linalg.ordering import CHEAP_BLOCK, COSTLY_BLOCK
 from ippg.linalg.sparse_lu import SparseLU
 
 Solve: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
@@ -45,7 +47,7 @@ def factor(system: Saddle) -> Solve:
         return _low_rank(system)
     if n + m <= SMALL or isinstance(system.matrix, np.ndarray) or (thin and m >= n):
         return _dense(system)
-    return _sparse(system)
+    return _sparse(system) or _iterative(system)
 
 
 def columns(matrix: Any, chosen: Array) -> Any:
@@ -150,8 +152,8 @@ def _condensed(system: Saddle) -> Solve:
     return solve
 
 
-def _sparse(system: Saddle) -> Solve:
-    """Factor the sparse part; dense rows would fill it, so they join the border."""
+def _sparse(system: Saddle) -> Solve | None:
+    """Factor the sparse part, unless it fills in. Dense rows join the border."""
     m, n = system.rows.shape
     rows = sparse.csr_array(system.rows)
     counts = np.diff(rows.indptr)
@@ -162,6 +164,8 @@ def _sparse(system: Saddle) -> Solve:
     rows, apart = (rows[light], rows[heavy]) if heavy.any() else (rows, np.zeros((0, n)))
     stacked, core = _with_border(system._replace(rows=apart, delta=system.delta[heavy]))
     solve_sparse = _sparse_lu(system._replace(rows=rows, delta=system.delta[light]))
+    if solve_sparse is None:
+        return None
     size, k = n + rows.shape[0], int(heavy.sum())
 
     padded = np.zeros((len(stacked), size))
@@ -180,7 +184,7 @@ def _sparse(system: Saddle) -> Solve:
     return solve
 
 
-def _sparse_lu(system: Saddle) -> Callable[[Array], Array]:
+def _sparse_lu(system: Saddle) -> Callable[[Array], Array] | None:
     m, n = system.rows.shape
     rows, every = system.rows, np.arange(n + m)
     row, column = np.repeat(every[:m], np.diff(rows.indptr)), rows.indices
@@ -194,5 +198,35 @@ def _sparse_lu(system: Saddle) -> Callable[[Array], Array]:
     units = np.sqrt(np.concatenate((inverse, 1 / (lengths + (lengths == 0)))))
     at = np.concatenate(i), np.concatenate(j)
     entries = np.concatenate(values) * units[at[0]] * units[at[1]]
-    solve = (system.factorer or SparseLU()).factor(entries, *at)
-    return lambda rhs: solve((rhs * units).T).T * units
+    # Products with the Hessian work well, so it has to be cheap to factor. The rows need not be.
+    largest_block = COSTLY_BLOCK if system.matrix is None or m > SMALL else CHEAP_BLOCK
+    solve = (system.factorer or SparseLU()).factor(entries, *at, n, largest_block)
+    return None if solve is None else lambda rhs: solve((rhs * units).T).T * units
+
+
+def _iterative(system: Saddle) -> Solve:
+    """For factors that would fill in: use the matrix by products, or failing that the rows."""
+    matrix = system.matrix
+    if matrix is None:
+        return _by_row_products(system)
+    kept = np.abs(matrix.diagonal())
+    near = factor(system._replace(diagonal=system.diagonal + kept, matrix=None, factorer=None))
+    return conjugate_gradients(near, lambda d: matrix @ d - kept * d)
+
+
+def _by_row_products(system: Saddle) -> Solve:
+    """Conjugate gradients on the Schur complement, scaled by its diagonal."""
+    rows, none = system.rows, np.zeros(0)
+    alone = _low_rank(system._replace(rows=np.zeros((0, rows.shape[1])), delta=none))
+    own = (rows * rows) @ (1 / np.abs(system.diagonal))
+    whole = np.abs(own + system.delta) + 1e-300
+    solve_schur = conjugate_gradients(
+        lambda rhs, _: (rhs / whole, none),
+        lambda y: rows @ alone(rows.T @ y, none)[0] + (system.delta - whole) * y,
+    )
+
+    def solve(a: Array, b: Array) -> tuple[Array, Array]:
+        y = solve_schur(rows @ alone(a, none)[0] - b, none)[0]
+        return alone(a - rows.T @ y, none)[0], y
+
+    return solve

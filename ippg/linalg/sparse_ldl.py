@@ -11,6 +11,17 @@ from scipy.sparse.linalg import splu
 
 from ippg.arrays import Array, Matrix, length_of
 
+#: Added to an equilibrated KKT matrix so that it needs no pivoting; refinement takes them off.
+#: A constraint's pivot costs the rounding error over the second in the variables' curvature.
+_PRIMAL_REGULARISATION, _DUAL_REGULARISATION = 1e-12, 1e-11
+_MOST_REFINEMENTS = 10
+#: At this tolerance or a looser one, a small residual is enough.
+_ROUGH = 1e-4
+#: A relative residual that no refinement improves.
+_ROUNDING = 1e-14
+#: A step that leaves this share of the residual shows a singular system, or only rounding.
+_STAGNATION = 0.9
+
 
 class Factors(NamedTuple):
     solve: Callable[[Array], Array]  # for a vector or for columns
@@ -52,6 +63,11 @@ class OrderedPattern:
         return self.places[j] * self.size + self.places[i]
 
 
+def regularisation(is_variable: Array) -> Array:
+    """The diagonal that makes an equilibrated KKT matrix quasi-definite."""
+    return np.where(is_variable, _PRIMAL_REGULARISATION, -_DUAL_REGULARISATION)
+
+
 def factor_in_order(matrix: sparse.csc_matrix) -> Factors | None:
     """L D L.T with the diagonal as pivots, by SuperLU. None if a pivot is zero or not finite.
 
@@ -71,26 +87,23 @@ def factor_in_order(matrix: sparse.csc_matrix) -> Factors | None:
 
 
 def refine(
-    times: Callable[[Array], Array],
-    near: Callable[[Array], Array],
-    rhs: Array,
-    tolerance: float,
-    most_steps: int,
+    times: Callable[[Array], Array], near: Callable[[Array], Array], rhs: Array, tolerance: float
 ) -> tuple[Array, float]:
     """Solve times(x) = rhs, given the solver of a system nearby; also the relative residual.
 
     This is the generalised conjugate residual method. Unlike plain iterative refinement, it
-    removes the few directions in which the two systems differ much at one step each.
+    removes the few directions in which the two systems differ much at one step each. A small
+    residual can hide a large error, so it also goes on until its corrections are small.
     """
     size = length_of(rhs)
     if size == 0:
         return np.zeros_like(rhs), 0.0
     solution = near(rhs)
     residual = rhs - times(solution)
-    error = length_of(residual)
+    error, settled = length_of(residual), tolerance >= _ROUGH
     basis: list[tuple[Array, Array]] = []
-    for _ in range(most_steps):
-        if not error > tolerance * size:
+    for _ in range(_MOST_REFINEMENTS):
+        if not error > (tolerance if settled else _ROUNDING) * size:
             break
         move = near(residual)
         image = times(move)
@@ -104,7 +117,8 @@ def refine(
         basis.append((move, image))
         share = image.dot(residual)
         solution, residual = solution + share * move, residual - share * image
+        settled = abs(share) * length_of(move) <= tolerance**0.25 * length_of(solution)
         error, before = length_of(residual), error
-        if len(basis) > 1 and error > 0.9 * before:  # singular, or at the level of rounding
+        if len(basis) > 1 and error > _STAGNATION * before:
             break
     return solution, error / size

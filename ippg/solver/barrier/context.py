@@ -9,6 +9,7 @@ import numpy as np
 from ippg.arrays import Array
 from ippg.linalg.curvature import Curvature
 from ippg.linalg.kkt import KKTSystems
+from ippg.linalg.ordering import COSTLY_BLOCK
 from ippg.problem.problem import Problem
 from ippg.solver.barrier.form import Linearization, SlackForm
 from ippg.solver.barrier.hessian import HessianModel, padded
@@ -19,6 +20,10 @@ from ippg.solver.state import Multipliers, State
 
 #: Constraints that miss by this share of their scales, on average, count as nearly met.
 _SMALL_VIOLATION = 1e-7
+#: The time limit under which one costly block is allowed, and how many of them without a limit.
+_COSTLY_SECONDS, _MOST_COST = 10.0, 8.0
+#: See `Context.barrier_weights`. A constraint on up to ten variables has the usual weight of 1.
+_WEIGHT_PER_VARIABLE = 0.1
 #: A variable on which nothing acts is taken to matter this share as much as the mean one.
 _FAINTEST = 1e-8
 
@@ -43,6 +48,17 @@ class Context:
         """Strict constraints may give way only beside equalities or after an infeasible start."""
         relaxable = self.strict & ~self.problem.keep_feasible
         return bool(relaxable.any() and not self.start.strict[: self.form.own_m].all())
+
+    def barrier_weights(self, at: Linearization) -> Array:
+        """The product of each gap and its dual on the central path, over mu.
+
+        Steps can only creep along a curved strict constraint once they are near it. One that has
+        many variables is therefore kept at a distance, by a weight to match.
+        """
+        form = self.form
+        lengths = np.diff(at.jacobian.indptr) * self.curved_strict
+        of_w = np.concatenate((np.ones(form.n), np.maximum(_WEIGHT_PER_VARIABLE * lengths, 1.0)))
+        return np.concatenate((of_w[form.limited], np.ones(2 * form.kinked.size)))
 
     def holds(self, values: Array) -> Array:
         """Which constraints hold strictly, or were let start on a limit and are still there."""
@@ -125,7 +141,13 @@ def context_at(
     scales = _scales(form, at, start.scales)
     curvature = (form.first_order_change(at, scales) or 1.0) / form.n
     hessians = HessianModel(problem, start.scales, curvature, settings.memory)
-    return Context(problem, monitor, form, KKTSystems(), hessians, start, scales, start.strict), at
+    systems = KKTSystems(_largest_block(problem.budget.max_time))
+    return Context(problem, monitor, form, systems, hessians, start, scales, start.strict), at
+
+
+def _largest_block(max_time: float) -> float:
+    """A factorisation cannot be interrupted, so none may take much of the time allowed."""
+    return float(COSTLY_BLOCK * np.clip(max_time / _COSTLY_SECONDS, 0.01, _MOST_COST) ** (1 / 3))
 
 
 def _scales(form: SlackForm, at: Linearization, variables: Array) -> Array:

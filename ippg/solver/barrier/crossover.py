@@ -12,11 +12,16 @@ from ippg.linalg.curvature import Curvature
 from ippg.solver.barrier.context import Context
 from ippg.solver.barrier.faces import Pieces, exchange, subgradients
 from ippg.solver.barrier.form import Linearization
-from ippg.solver.barrier.newton import ReducedSystem, factor_convex
+from ippg.solver.barrier.newton import PROXIMAL, ReducedSystem, factor_convex
 from ippg.solver.state import State
 
 _MOST_STEPS, _MOST_EXCHANGES, _MOST_CORRECTIONS = 12, 8, 5
 _SOLVE_TOLERANCE, _CORRECTION_TOLERANCE = 1e-10, 1e-6
+#: On one face, each step must leave at most this share of the last one's predicted reduction.
+#: A learnt Hessian converges less evenly.
+_SLOWEST_FALL, _SLOWEST_LEARNT_FALL = 0.5, 3.0
+#: A step is flat if damping gives it more than this share of its curvature.
+_FLAT = 0.1
 #: A multiplier may have the wrong sign by this share of the terms that it balances.
 _SIGN_TOLERANCE = 1e-10
 #: A held entry gives way by this share of its scale before its multiplier runs out of room.
@@ -44,6 +49,7 @@ class FaceStep(NamedTuple):
     y: Array
     system: ReducedSystem
     gain: float  # the predicted reduction
+    flat: bool  # whether the model has too little curvature along the step to set its length
 
 
 def cross_over(
@@ -54,6 +60,7 @@ def cross_over(
     `allowance` is how far the objective may rise, given that the start is not quite a solution.
     """
     step, last_gain = _solve_model(context, model, face, mu), np.inf
+    fall = _SLOWEST_LEARNT_FALL if context.hessians.is_learnt else _SLOWEST_FALL
     for _ in range(_MOST_STEPS):
         if step is None or not step.gain < last_gain:
             break
@@ -63,7 +70,7 @@ def cross_over(
         at, w = reached
         context.hessians.learn(model.at, at, step.y)
         model = Model(at, w, step.y, context.hessians.at(at, step.y, context.strict))
-        face, last_gain = step.face, np.inf if step.face is not face else step.gain + allowance
+        face, last_gain = step.face, np.inf if step.face is not face else fall * step.gain
         step = _solve_model(context, model, face, mu)
         if step is not None and step.face is face and _should_stop(context, model, step):
             y = min(model.y, step.y, key=lambda y: _dual_residual(context, model, y, face))
@@ -79,8 +86,8 @@ def _solve_model(context: Context, model: Model, face: Pieces, mu: float) -> Fac
     at, w, y, hessian = model
     typical = context.typical_curvature(at, y, hessian, 0.0)
     # What is left of the barrier keeps the step short along directions without curvature.
-    smooth = form.kinks.bend.copy()
-    smooth[:n] += mu / context.scales[:n] ** 2
+    damping = mu / context.scales[:n] ** 2
+    smooth = form.kinks.bend + np.concatenate((damping, np.zeros(form.m)))
     last_changed, shift = np.inf, 0.0
     for _ in range(_MOST_EXCHANGES):
         held = face.held
@@ -103,10 +110,10 @@ def _solve_model(context: Context, model: Model, face: Pieces, mu: float) -> Fac
         if not changed:
             target = np.clip(target, face.low, face.high)
             least, most = subgradients(form, target, face)
-            gain = (
-                abs(d.dot(image)) + smooth.dot((target - w) ** 2) + shift * typical.dot(d * d)
-            ) / 2
-            return FaceStep(face, target, np.clip(y + dy, least[n:], most[n:]), system, gain)
+            own = abs(d.dot(image)) + form.kinks.bend.dot((target - w) ** 2)
+            added = (damping + (shift + PROXIMAL) * typical).dot(d * d)
+            new_y = np.clip(y + dy, least[n:], most[n:])
+            return FaceStep(face, target, new_y, system, (own + added) / 2, added > _FLAT * own)
         if changed >= last_changed:
             break
         face, last_changed = better, changed
@@ -192,8 +199,8 @@ def _should_stop(context: Context, model: Model, step: FaceStep) -> bool:
     allowed = context.monitor.primal_tol * (at.magnitudes @ context.scales[: form.n])
     if not (np.abs(at.residual(model.w)) <= allowed).all():
         return False
-    # Without positive curvature x is not determined, and only the gain says anything.
-    move = (step.w - model.w)[form.variables] * (step.system.shift == 0)
+    # Along a flat direction x is not determined, and only the gain says anything.
+    move = (step.w - model.w)[form.variables] * (not step.flat)
     return context.monitor.should_stop(
         at.point,
         context.term_at(at),

@@ -1,4 +1,4 @@
-"""The Lagrangian's Hessian in x: the exact parts that the user gave, plus a learnt rest."""
+"""The Lagrangian's Hessian in x: what the user gave, what differences show, and a learnt rest."""
 
 from __future__ import annotations
 
@@ -7,14 +7,20 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ippg.arrays import Array
+from ippg.arrays import EPS, Array, length_of
 from ippg.linalg.curvature import Correction, Curvature
 from ippg.linalg.limited_bfgs import LimitedBFGS
 from ippg.problem.point import Point
 from ippg.problem.problem import Problem
+from ippg.solver.barrier.elements import ElementHessians
 from ippg.solver.barrier.form import Linearization
 
+#: Each pair costs two solves per factorisation.
 _PAIRS = 8
+#: The first guess of the curvature keeps this share with each step that is learnt from.
+_FADING = 0.1
+#: The diagonal model has to miss by this share of what L-BFGS does, or less.
+_BETTER = 0.5
 
 
 def exact_hessian(problem: Problem, point: Point, y: Array, strict: Array, scales: Array) -> Any:
@@ -29,34 +35,88 @@ def exact_hessian(problem: Problem, point: Point, y: Array, strict: Array, scale
 
 
 class HessianModel:
+    """`curvature` is the first guess, in units of the scales; `pairs` is the user's `maxcor`."""
+
     def __init__(
         self, problem: Problem, scales: Array, curvature: float, pairs: int | None
     ) -> None:
-        self.problem, self.scales = problem, scales
-        self.n = n = problem.n - problem.n_auxiliary
-        self.learnt_rows = ~problem.exact_rows
-        self.is_exact = problem.exact_objective and not self.learnt_rows.any()
-        self.pairs = (
-            None if self.is_exact else LimitedBFGS(pairs or _PAIRS, scales[:n] ** -2.0, curvature)
-        )
+        self._problem, self._scales = problem, scales
+        self._n = n = problem.n - problem.n_auxiliary
+        self._elements = ElementHessians(problem, scales[:n])
+        self._sum = SumModel(scales[:n], curvature, pairs or _PAIRS)
+
+    @property
+    def is_learnt(self) -> bool:
+        return not self._problem.exact_objective or bool(self._long().any())
 
     def at(self, at: Linearization, y: Array, strict: Array) -> Curvature:
-        matrix = exact_hessian(self.problem, at.point, y, strict, self.scales)
-        if self.pairs is None:
-            return Curvature(np.zeros(self.n), matrix)
-        diagonal, correction = self.pairs.parts()
-        if correction is not None:
-            correction = Correction(*map(np.copy, correction))
+        matrix = exact_hessian(self._problem, at.point, y, strict, self._scales)
+        if self._elements.rows.size:
+            differenced = self._elements.at(at, y)
+            matrix = differenced if matrix is None else matrix + differenced
+        diagonal, correction = self._sum.parts() if self.is_learnt else (np.zeros(self._n), None)
         return Curvature(diagonal, matrix, correction)
 
     def learn(self, old: Linearization, new: Linearization, y: Array) -> None:
-        if self.pairs is None:
+        if not self.is_learnt:
             return
-        weights = y * self.learnt_rows
-        change = new.transposed @ weights - old.transposed @ weights
-        if not self.problem.exact_objective:
-            change += new.gradient - old.gradient
-        self.pairs.update((new.point.x - old.point.x)[: self.n], change)
+        weights = y * self._long()
+        before, after = old.transposed @ weights, new.transposed @ weights
+        error = 10 * EPS * np.abs(after)
+        if not self._problem.exact_objective:
+            before, after = before + old.gradient, after + new.gradient
+            error += 10 * EPS * np.abs(new.gradient)
+        if new.point.gradient_error is not None:
+            error += 2 * new.point.gradient_error[: self._n]
+        self._sum.update((new.point.x - old.point.x)[: self._n], after - before, error)
+
+    def _long(self) -> Array:
+        """The constraints that have no Hessian, and too many variables for differences."""
+        long = ~self._problem.exact_rows
+        long[self._elements.rows] = False
+        return long
+
+
+class SumModel:
+    """The objective and the long constraints together, whose pattern nobody has told.
+
+    Such sums are often separable, and then one step shows their whole Hessian. The diagonal that
+    it shows is used while it predicts the next step better than L-BFGS does.
+    """
+
+    def __init__(self, scales: Array, curvature: float, pairs: int) -> None:
+        self._scales = scales
+        self._diagonal = np.zeros(scales.size)
+        self._curved = np.zeros(scales.size, bool)
+        self._pairs = LimitedBFGS(pairs, self._diagonal, curvature)
+        self._separable = False
+        self._guess = curvature / scales**2
+
+    def parts(self) -> tuple[Array, Correction | None]:
+        if self._separable:
+            return self._diagonal + self._guess, None
+        diagonal, correction = self._pairs.parts()
+        # A state outlives its iteration, and the pairs are overwritten in place.
+        return diagonal + self._guess, None if correction is None else Correction(
+            *map(np.copy, correction)
+        )
+
+    def update(self, step: Array, change: Array, error: Array) -> None:
+        """`change` is that of the gradient, and is good to within `error`."""
+        self._guess = _FADING * self._guess
+        real = np.abs(change) > error
+        if not real.any():
+            return
+        diagonal, correction = self._pairs.parts()
+        by_pairs = Curvature(diagonal, None, correction).times(step)
+        misses = [length_of((change - b) * self._scales) for b in (self._diagonal * step, by_pairs)]
+        self._separable = misses[0] < _BETTER * min(misses[1], length_of(change * self._scales))
+        self._diagonal = np.where(real & (step != 0), change / step, self._diagonal)
+        if (real & ~self._curved).any():  # the others enter linearly, and need no curvature
+            self._curved |= real
+            pairs = self._pairs
+            self._pairs = LimitedBFGS(pairs.memory, self._curved / self._scales**2, pairs.theta)
+        self._pairs.update(step * self._curved, change * self._curved)
 
 
 def padded(hessian: Curvature, size: int) -> Curvature:

@@ -34,6 +34,9 @@ from ippg.solver.state import State
 _FIRST_CROSSOVER, _RETRY, _LAST_CROSSOVER = 1e-9, 30.0, 1e-15
 #: Newton's method removes residuals far faster than it closes the duality gap.
 _RESIDUAL_WEIGHT = 1e-3
+#: Near the end the shift stays above this. Fainter negative curvature, as on a singular arc,
+#: would be followed for hundreds of steps that gain next to nothing.
+_NEARLY_SOLVED, _FAINT_SHIFT = 1e-6, 3e-4
 #: So many steps in a row under this length mean that the iterate has jammed.
 _SHORT_STEP, _MOST_SHORT_STEPS = 0.05, 5
 _MOST_RESTORATIONS = 8
@@ -120,10 +123,18 @@ def _follow_path(
                 return context, iterate, Stop.CONVERGED
             controls = controls._replace(crossover_at=left / _RETRY)
 
-        mu = next_barrier_parameter(controls.mu, predictor, scale)
-        search = LineSearch(context, system, mu, left, controls.filter if mu == controls.mu else ())
+        if left <= _NEARLY_SOLVED and controls.crossover_at == _FIRST_CROSSOVER:
+            shift = max(reduced.shift, _FAINT_SHIFT)
+        else:
+            shift = reduced.shift
+
+        weights = context.barrier_weights(at)
+        mu = next_barrier_parameter(controls.mu, weights, predictor, scale)
+        search = LineSearch(
+            context, system, mu * weights, left, controls.filter if mu == controls.mu else ()
+        )
         accepted = search.run(predictor)
-        controls = _after_step(controls._replace(mu=mu), reduced.shift, accepted, scale)
+        controls = _after_step(controls._replace(mu=mu), shift, accepted, scale)
         if accepted is not None:
             iterate = accepted.iterate
             context.hessians.learn(at, iterate.at, iterate.y)

@@ -17,9 +17,9 @@ from ippg.solver.barrier.form import Linearization, SlackForm
 _FIRST_SHIFT, _LEAST_SHIFT, _MOST_SHIFT = 1e-4, 1e-8, 1e20
 _SHIFT_FALL, _SHIFT_RISE, _FIRST_RISE = 1 / 3, 8.0, 100.0
 #: The scaling of the system takes a variable to have at least this share of the typical curvature.
-_LEAST_CURVATURE = 1e-4
+_LEAST_CURVATURE = 1e-2
 #: Always added. Less curvature than this would be lost in the rounding of the factors.
-_PROXIMAL = 1e-8
+PROXIMAL = 1e-9
 #: The relative residual to which a step is refined.
 _TOLERANCE = 1e-7
 
@@ -80,7 +80,7 @@ def factor_convex(
     delta, least = 1 / diagonal[n:], _LEAST_CURVATURE * typical
     while shift < _MOST_SHIFT:
         context.problem.budget.check()
-        shifted = hessian.plus(diagonal[:n] + (shift + _PROXIMAL) * typical)
+        shifted = hessian.plus(diagonal[:n] + (shift + PROXIMAL) * typical)
         factors = context.systems.factor(shifted, at.jacobian, delta + softness, least)
         if factors is not None and factors.is_convex:
             return ReducedSystem(factors, at, delta, shift)

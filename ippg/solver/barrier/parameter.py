@@ -12,6 +12,10 @@ from ippg.solver.barrier.newton import NewtonSystem, Step, longest_step
 #: The predictor only steers, so it need not be accurate.
 _PREDICTOR_TOLERANCE = 1e-4
 _LEAST_CENTERING = 1e-3
+#: Gondzio's correctors are tried on shorter steps than this, and aim that much further.
+_MOST_CORRECTORS, _LONG_STEP, _LOOK_AHEAD = 2, 0.7, 0.3
+#: A product within this factor of its aim is central enough.
+_CENTRAL = 10.0
 #: The barrier keeps this share of the residuals' weight, lest the iterate jam against its limits.
 _RESIDUAL_SHARE = 1e-2
 #: Each change of mu empties the filter, so small changes are passed over.
@@ -27,15 +31,11 @@ class Predictor(NamedTuple):
     centering: float  # Mehrotra's: the share of the duality gap to aim at
     residuals: float  # what c - s and the Lagrangian's gradient are worth
 
-    def corrected(self, mu: float) -> Array:
-        """Mehrotra's corrector: the products to aim at, less their second-order terms."""
-        return mu - self.length * self.step.gaps * self.step.duals
-
 
 def predict(system: NewtonSystem) -> Predictor:
     _, _, y, gaps, duals = system.iterate
     step = system.step(np.zeros(gaps.size), system.residual, _PREDICTOR_TOLERANCE)
-    primal, dual = longest_step(gaps, step.gaps), longest_step(duals, step.duals)
+    primal, dual = _lengths(system, step)
     gap = float(gaps.dot(duals))
     reached = (gaps + primal * step.gaps).dot(duals + dual * step.duals)
     centering = min(max((reached / gap) ** 3, _LEAST_CENTERING), 1.0) if gap else 0.0
@@ -44,8 +44,42 @@ def predict(system: NewtonSystem) -> Predictor:
     return Predictor(step, min(primal, dual), gap, centering, float(residuals))
 
 
-def next_barrier_parameter(mu: float, predictor: Predictor, objective_scale: float) -> float:
-    pairs = max(predictor.step.gaps.size, 1)
+def correct(system: NewtonSystem, predictor: Predictor, central: Array) -> tuple[Array, Step]:
+    """The products to aim at and their step, by Mehrotra's corrector and then Gondzio's.
+
+    The first allows for the predictor's second-order terms. The others look a little beyond the
+    longest step, and move the products that would be far from `central` there back towards it.
+    """
+    _, _, _, gaps, duals = system.iterate
+    products = central - predictor.length * predictor.step.gaps * predictor.step.duals
+    step = system.step(products, system.residual)
+    lengths = _lengths(system, step)
+    for _ in range(_MOST_CORRECTORS):
+        if min(lengths) >= _LONG_STEP:
+            break
+        primal, dual = (min(length + _LOOK_AHEAD, 1.0) for length in lengths)
+        reached = (gaps + primal * step.gaps) * (duals + dual * step.duals)
+        back = np.maximum(
+            np.clip(reached, central / _CENTRAL, central * _CENTRAL) - reached, -central * _CENTRAL
+        )
+        other = system.step(products + back, system.residual)
+        longer = _lengths(system, other)
+        if not longer[0] * longer[1] > 1.05 * lengths[0] * lengths[1]:
+            break
+        products, step, lengths = products + back, other, longer
+    return products, step
+
+
+def _lengths(system: NewtonSystem, step: Step) -> tuple[float, float]:
+    """The longest primal step, and the longest dual one."""
+    iterate = system.iterate
+    return longest_step(iterate.gaps, step.gaps), longest_step(iterate.duals, step.duals)
+
+
+def next_barrier_parameter(
+    mu: float, weights: Array, predictor: Predictor, objective_scale: float
+) -> float:
+    pairs = max(float(weights.sum()), 1.0)
     held_up = min(_RESIDUAL_SHARE * predictor.residuals, mu * pairs)
     wanted = max(predictor.centering * predictor.gap, held_up, EPS * objective_scale) / pairs
     return mu if _LEAST_FALL * mu <= wanted <= _LEAST_RISE * mu else wanted

@@ -15,10 +15,11 @@ from ippg.solver.barrier.newton import (
     longest_step,
     with_slack_multipliers,
 )
-from ippg.solver.barrier.parameter import Predictor
+from ippg.solver.barrier.parameter import Predictor, correct
 
 _ARMIJO = 1e-8
-_MARGIN = 1e-5  # by which a trial must beat each entry of the filter
+#: A full step must beat each entry of the filter by this share. Less lets Newton's method zigzag.
+_MARGIN = 0.01
 _MOST_HALVINGS, _MOST_CORRECTIONS = 25, 6
 #: The share of a gap or a dual that one step may take, far from a solution and near one.
 _LEAST_FRACTION, _MOST_FRACTION = 0.99, 0.9999
@@ -74,6 +75,7 @@ def trial_point(context: Context, iterate: Iterate, step: Step, length: float) -
 class LineSearch:
     """The search from one iterate, at one barrier parameter.
 
+    `central` holds the products of gaps and duals on the central path there, and
     `left` is the share of the objective's scale that is left to gain.
     """
 
@@ -81,7 +83,7 @@ class LineSearch:
         self,
         context: Context,
         system: NewtonSystem,
-        mu: float,
+        central: Array,
         left: float,
         entries: tuple[Merit, ...],
     ) -> None:
@@ -91,7 +93,7 @@ class LineSearch:
             system,
             system.iterate,
         )
-        self.mu, self.filter = mu, entries
+        self.central, self.filter = central, entries
         self.fraction = min(max(1 - left, _LEAST_FRACTION), _MOST_FRACTION)
         at, w, _, gaps, _ = self.iterate
         self.merit = self._merit(at.point.f, w, gaps, system.residual)
@@ -101,12 +103,16 @@ class LineSearch:
 
     def run(self, predictor: Predictor) -> Accepted | None:
         """The corrector's step need not descend, so Newton's own is the one to backtrack on."""
-        if self.form.pairs and (accepted := self._backtrack(predictor.corrected(self.mu), 0)):
+        if self.form.pairs and (
+            accepted := self._backtrack(*correct(self.system, predictor, self.central), 0)
+        ):
             return accepted
-        return self._backtrack(np.full(self.form.pairs, self.mu), _MOST_HALVINGS)
+        products = self.central
+        return self._backtrack(
+            products, self.system.step(products, self.system.residual), _MOST_HALVINGS
+        )
 
-    def _backtrack(self, products: Array, most_halvings: int) -> Accepted | None:
-        step = self.system.step(products, self.system.residual)
+    def _backtrack(self, products: Array, step: Step, most_halvings: int) -> Accepted | None:
         length = longest_step(self.iterate.gaps, step.gaps, self.fraction)
         if not (length > 0 and np.isfinite(step.w).all()):
             return None
@@ -158,7 +164,8 @@ class LineSearch:
             if merit.objective > here.objective + _ARMIJO * length * slope + self.noise:
                 return None
         else:
-            entries += (Merit((1 - _MARGIN) * here.violation, here.objective - _MARGIN * worth),)
+            margin = _MARGIN * length
+            entries += (Merit((1 - margin) * here.violation, here.objective - margin * worth),)
         for violation, objective in entries:
             if merit.violation >= violation and merit.objective > objective + self.noise:
                 return None
@@ -174,18 +181,20 @@ class LineSearch:
         iterate, limits = self.iterate, self.form.of_limits
         length = longest_step(iterate.duals, step.duals, self.fraction)
         duals = iterate.duals + length * step.duals
-        central = self.mu / gaps[limits]
+        central = self.central[limits] / gaps[limits]
         duals[limits] = np.clip(duals[limits], central / _DUAL_SPREAD, central * _DUAL_SPREAD)
         # Where the constraints are curved, the new y is only as good as the step that was taken.
         y_length = length if self.context.problem.linear.all() else primal_length
         return iterate.y + y_length * step.y, duals
 
     def _merit(self, f: float, w: Array, gaps: Array, residual: Array) -> Merit:
-        objective = f + self.form.split_term(w, gaps) - self.mu * np.log(gaps).sum()
+        objective = f + self.form.split_term(w, gaps) - self.central.dot(np.log(gaps))
         return Merit(self.context.violation(residual), float(objective))
 
     def _slope(self, step: Step) -> float:
         form, (at, w, _, gaps, _) = self.form, self.iterate
         smooth = at.gradient.dot(step.w[: form.n]) + form.smooth_slope(w).dot(step.w)
         kinks = form.weights.dot(step.gaps[form.of_p] + step.gaps[form.of_q])
-        return float(smooth + kinks - self.mu * np.minimum(step.gaps / gaps, _LARGEST_GROWTH).sum())
+        return float(
+            smooth + kinks - self.central.dot(np.minimum(step.gaps / gaps, _LARGEST_GROWTH))
+        )

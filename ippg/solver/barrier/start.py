@@ -14,6 +14,8 @@ from ippg.solver.barrier.newton import Iterate, factor_convex, normal_of, with_s
 _PUSH = 1e-2
 #: Shares of that to try, since the strict constraints may leave little room.
 _SHORTER_PUSHES = (1.0, 1e-2, 1e-4, 1e-7, 1e-10)
+#: The first duality gap over what the objective has to gain. Too small a gap jams the first steps.
+_FIRST_GAP = 10.0
 #: A warm start's barrier parameter is at least this share of a cold start's.
 _WARM_PARAMETER = 1e-3
 _WARM_PUSH = 1e-3
@@ -22,9 +24,8 @@ _LARGEST_MULTIPLIER = 1e3
 
 
 def cold_parameter(context: Context, at: Linearization) -> float:
-    """The mu at which the duality gap is about what the objective has to gain."""
     form = context.form
-    return (form.first_order_change(at, context.scales) or 1.0) / max(form.pairs, 1)
+    return _FIRST_GAP * (form.first_order_change(at, context.scales) or 1.0) / max(form.pairs, 1)
 
 
 def first_iterate(
@@ -47,7 +48,7 @@ def first_iterate(
 def with_fresh_duals(context: Context, at: Linearization, w: Array) -> tuple[Iterate, float]:
     mu = cold_parameter(context, at)
     iterate = centered(context, at, w, mu)
-    if not context.problem.linear.all():
+    if not (context.form.pairs or context.problem.linear.all()):
         iterate = iterate._replace(y=_least_squares_multipliers(context, iterate))
     return with_slack_multipliers(context.form, iterate), mu
 
@@ -98,7 +99,7 @@ def _push_variables(context: Context, at: Linearization, push: float) -> Lineari
 
 
 def _least_squares_multipliers(context: Context, iterate: Iterate) -> Array:
-    """Without multipliers, the first Hessian would lack the curvature of the constraints."""
+    """Without a barrier or multipliers, the first model might have no curvature at all."""
     form, at, n = context.form, iterate.at, context.form.n
     metric = context.scales**-2.0
     diagonal = np.where(form.fixed, np.inf, metric)

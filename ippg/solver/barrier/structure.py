@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from ippg.arrays import Matrix
+from ippg.linalg.ordering import CHEAP_BLOCK, graph_of, has_small_separators
 from ippg.problem.problem import Problem
 from ippg.prox._kinks import kinks_of
 from ippg.solver.barrier.hessian import exact_hessian
@@ -20,15 +21,17 @@ _MOST_ENTRIES = 25
 
 def suits(problem: Problem, settings: Settings, start: Start) -> str | None:
     """The algorithm and why it suits the problem, or None if it does not."""
-    if not (problem.exact_objective and problem.exact_rows.all()):
-        return None
     many = problem.m >= _MANY_CONSTRAINTS
     if not (many or (problem.n >= _MANY_VARIABLES and problem.exact_objective)):
         return None
     if not (_has_convex_kinks(problem) and _is_sparse(start.point.jacobian)):
         return None
+    if problem.constraints.differenced and not sparse.issparse(start.point.jacobian):
+        return None  # each Jacobian costs n evaluations, and SQP needs fewer
     hessian = exact_hessian(problem, start.point, np.ones(problem.m), start.strict, start.scales)
     if hessian is not None and not (sparse.issparse(hessian) and _is_sparse(hessian)):
+        return None
+    if not (many or _factors_cheaply(hessian)):
         return None
     reason = f"there are {problem.m:,} sparse constraints" if many else "the Hessian is sparse"
     return f"a primal-dual barrier method, because {reason}"
@@ -40,6 +43,11 @@ def _has_convex_kinks(problem: Problem) -> bool:
         return True
     kinks = kinks_of(problem.term, problem.x0) if problem.term._convex else None
     return kinks is not None and bool(((kinks.lb <= problem.ub) & (problem.lb <= kinks.ub)).all())
+
+
+def _factors_cheaply(hessian: Matrix) -> bool:
+    entries = hessian.tocoo()
+    return has_small_separators(graph_of(entries.row, entries.col, hessian.shape[0]), CHEAP_BLOCK)
 
 
 def _is_sparse(matrix: Matrix) -> bool:
