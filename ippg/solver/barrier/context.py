@@ -16,7 +16,7 @@ from ippg.solver.barrier.hessian import HessianModel, padded
 from ippg.solver.monitor import Monitor
 from ippg.solver.path import Start
 from ippg.solver.settings import Settings
-from ippg.solver.state import Multipliers, State
+from ippg.solver.state import State
 
 #: Constraints that miss by this share of their scales, on average, count as nearly met.
 _SMALL_VIOLATION = 1e-7
@@ -24,6 +24,8 @@ _SMALL_VIOLATION = 1e-7
 _COSTLY_SECONDS, _MOST_COST = 10.0, 8.0
 #: See `Context.barrier_weights`. A constraint on up to ten variables has the usual weight of 1.
 _WEIGHT_PER_VARIABLE = 0.1
+#: An objective that tends to zero keeps this share of its first change as its scale.
+_LEAST_SCALE = 1e-7
 #: A variable on which nothing acts is taken to matter this share as much as the mean one.
 _FAINTEST = 1e-8
 
@@ -38,6 +40,7 @@ class Context:
     start: Start
     scales: Array  # of w
     strict: Array
+    first_change: float  # in f + g at the start, when each entry of w moves by its scale
 
     @property
     def curved_strict(self) -> Array:
@@ -101,36 +104,21 @@ class Context:
         return np.concatenate((hessian.stiffness(), np.zeros(self.problem.n_auxiliary)))
 
     def objective_scale(self, at: Linearization, hessian: Curvature) -> float:
-        diagonal = self.hessian_diagonal(hessian)
-        return self.monitor.scaling.at(at.point, self.term_at(at), diagonal).objective or 1.0
+        """What the duality gap is compared with. A constant in f inflates its value."""
+        scales = self.monitor.scaling.at(at.point, self.term_at(at), self.hessian_diagonal(hessian))
+        value = min(scales.value, self.form.first_order_change(at, self.scales))
+        return max(value + scales.variation, _LEAST_SCALE * (scales.value + self.first_change))
 
     def term_at(self, at: Linearization) -> float:
         return self.form.term(at.point.x)
 
     def state(
-        self, at: Linearization, y: Array, normal: Array, mu: float, hessian: Curvature
+        self, at: Linearization, y: Array, mu: float = 0.0, hessian: Curvature | None = None
     ) -> State:
-        """`normal` is the subgradient of g and the limits, where they leave w some room."""
-        form, units = self.form, self.start.scales
-
-        def multipliers() -> Multipliers:
-            whole = np.where(form.fixed, -at.lagrangian_gradient(y), normal)
-            return form.multipliers(form.on_w(at), y, whole)
-
-        return State(
-            at.point,
-            self.term_at(at),
-            multipliers,
-            mu,
-            lambda: {"units": units},
-            hessian=lambda: padded(hessian, units.size),
-        )
-
-    def bare_state(self, at: Linearization, y: Array | None) -> State:
-        """The state at a point for which there is no model."""
-        y = np.zeros(self.form.m) if y is None else y
-        state = self.state(at, y, np.zeros(self.scales.size), 0.0, Curvature(np.zeros(0)))
-        return state._replace(hessian=None)
+        state = State(at.point, self.term_at(at), lambda: self.form.multipliers(at, y), mu)
+        if hessian is None:
+            return state
+        return state._replace(hessian=lambda: padded(hessian, self.problem.n))
 
 
 def context_at(
@@ -139,10 +127,13 @@ def context_at(
     form = SlackForm(problem)
     at = form.linearize(start.point)
     scales = _scales(form, at, start.scales)
-    curvature = (form.first_order_change(at, scales) or 1.0) / form.n
-    hessians = HessianModel(problem, start.scales, curvature, settings.memory)
+    change = form.first_order_change(at, scales) or 1.0
+    hessians = HessianModel(problem, start.scales, change / form.n, settings.memory)
     systems = KKTSystems(_largest_block(problem.budget.max_time))
-    return Context(problem, monitor, form, systems, hessians, start, scales, start.strict), at
+    context = Context(
+        problem, monitor, form, systems, hessians, start, scales, start.strict, change
+    )
+    return context, at
 
 
 def _largest_block(max_time: float) -> float:

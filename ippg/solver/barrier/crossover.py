@@ -74,9 +74,9 @@ def cross_over(
         step = _solve_model(context, model, face, mu)
         if step is not None and step.face is face and _should_stop(context, model, step):
             y = min(model.y, step.y, key=lambda y: _dual_residual(context, model, y, face))
-            yield _state(context, model._replace(y=y), face, mu)._replace(certified=True)
+            yield context.state(at, y, mu, model.hessian)._replace(certified=True)
             return True
-        yield _state(context, model, face, mu)
+        yield context.state(at, model.y, mu, model.hessian)
     return False
 
 
@@ -207,6 +207,7 @@ def _should_stop(context: Context, model: Model, step: FaceStep) -> bool:
         move,
         step.gain,
         lambda: context.hessian_diagonal(model.hessian),
+        step.y,
     )
 
 
@@ -214,9 +215,3 @@ def _dual_residual(context: Context, model: Model, y: Array, face: Pieces) -> fl
     wanted = -model.at.lagrangian_gradient(y)
     missing = wanted - np.clip(wanted, *subgradients(context.form, model.w, face))
     return largest(np.abs(missing) * context.scales)
-
-
-def _state(context: Context, model: Model, face: Pieces, mu: float) -> State:
-    at, w, y, hessian = model
-    normal = np.clip(-at.lagrangian_gradient(y), *subgradients(context.form, w, face))
-    return context.state(at, y, normal, mu, hessian)

@@ -51,6 +51,9 @@ class SlackForm:
         self.own_m = problem.m - problem.n_auxiliary
         #: The place in w of each variable of the problem.
         self.variables = np.r_[: self.n, self.n + self.own_m : self.n + self.m]
+        term = kinks_of(problem.term, problem.x0)
+        assert term is not None
+        self._term = term
         self.kinks = kinks = self._kinks_on_w()
         if not with_term:
             kinks.weight[:] = kinks.bend[:] = 0.0
@@ -72,9 +75,7 @@ class SlackForm:
         self.pairs = k + 2 * both
 
     def _kinks_on_w(self) -> Kinks:
-        problem, size = self.problem, self.n + self.m
-        term = kinks_of(problem.term, problem.x0)
-        assert term is not None
+        problem, term, size = self.problem, self._term, self.n + self.m
         kinks = Kinks(*np.zeros((5, size)))
         kinks.lb[self.n :], kinks.ub[self.n :] = problem.row_lb, problem.row_ub
         joint = term._replace(
@@ -139,15 +140,12 @@ class SlackForm:
         smooth = offset.dot(self.tilt + self.kinks.bend * offset / 2)
         return float(smooth + self.weights.dot(gaps[self.of_p] + gaps[self.of_q]))
 
-    def multipliers(self, w: Array, y: Array, normal: Array) -> Multipliers:
-        """Split `normal`, a subgradient of g plus all limits, between g and the bounds."""
-        problem = self.problem
-        if problem.term is None:
-            return Multipliers(y, np.zeros(problem.n), normal[self.variables])
-        unbounded = self.kinks._replace(lb=np.full(w.size, -np.inf), ub=np.full(w.size, np.inf))
-        subgradient = unbounded.nearest_subgradient(w, normal)[self.variables]
-        rest = normal[self.variables] - subgradient
-        lb, ub = self.kinks.lb[self.variables], self.kinks.ub[self.variables]
-        of_bounds = np.where(rest > 0, ub == problem.ub, lb == problem.lb)
-        of_bounds &= np.isfinite(np.where(rest > 0, ub, lb))
-        return Multipliers(y, subgradient + rest * ~of_bounds, rest * of_bounds)
+    def multipliers(self, at: Linearization, y: Array) -> Multipliers:
+        """Those of g and the bounds that suit y best. A limit has one only once it is reached."""
+        problem, x = self.problem, at.point.x
+        wanted = -at.lagrangian_gradient(y)[self.variables]
+        subgradient = self._term.nearest_subgradient(x, wanted)
+        rest = wanted - subgradient
+        return Multipliers(
+            y, subgradient, rest * np.where(rest < 0, x <= problem.lb, x >= problem.ub)
+        )

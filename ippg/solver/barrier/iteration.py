@@ -6,6 +6,8 @@ from collections.abc import Generator
 from dataclasses import replace
 from typing import NamedTuple, TypeAlias
 
+import numpy as np
+
 from ippg.arrays import Array
 from ippg.linalg.kkt import TooMuchFill
 from ippg.problem.problem import Problem
@@ -18,7 +20,6 @@ from ippg.solver.barrier.newton import (
     NewtonSystem,
     barrier_curvature,
     factor_convex,
-    normal_of,
 )
 from ippg.solver.barrier.parameter import next_barrier_parameter, predict
 from ippg.solver.barrier.restoration import restore
@@ -63,7 +64,7 @@ class Controls(NamedTuple):
 def run(problem: Problem, settings: Settings, start: Start, monitor: Monitor) -> PathRun:
     context, at = context_at(problem, settings, start, monitor)
     y = None if start.multipliers is None else start.multipliers.y
-    state = context.bare_state(at, y)
+    state = context.state(at, np.zeros(problem.m) if y is None else y)
     yield state
     last_mu = 0.0 if settings.warm_start is None else settings.warm_start.barrier_parameter
     steps = _solve(context, at, y, last_mu)
@@ -115,13 +116,14 @@ def _follow_path(
         scale = context.objective_scale(at, hessian)
         left = (predictor.gap + _RESIDUAL_WEIGHT * predictor.residuals) / scale
 
-        if left <= controls.crossover_at and context.nearly_feasible(system.residual):
+        is_due = left <= controls.crossover_at or controls.idle_steps == _MOST_IDLE_STEPS // 2
+        if is_due and context.nearly_feasible(system.residual):
             face = identify_face(form, iterate, predictor.step)
             allowance = predictor.gap + predictor.residuals
             model = Model(at, w, y, hessian)
             if (yield from cross_over(context, model, face, controls.mu, allowance)):
                 return context, iterate, Stop.CONVERGED
-            controls = controls._replace(crossover_at=left / _RETRY)
+            controls = controls._replace(crossover_at=min(left, controls.crossover_at) / _RETRY)
 
         if left <= _NEARLY_SOLVED and controls.crossover_at == _FIRST_CROSSOVER:
             shift = max(reduced.shift, _FAINT_SHIFT)
@@ -139,7 +141,7 @@ def _follow_path(
             iterate = accepted.iterate
             context.hessians.learn(at, iterate.at, iterate.y)
             hessian = context.hessians.at(iterate.at, iterate.y, context.strict)
-            yield context.state(iterate.at, iterate.y, normal_of(form, iterate), mu, hessian)
+            yield context.state(iterate.at, iterate.y, mu, hessian)
 
         if controls.short_steps >= _MOST_SHORT_STEPS:
             if search.blocked and context.may_relax:

@@ -53,7 +53,7 @@ def restore(context: Context, iterate: Iterate) -> Generator[State, None, Iterat
         if found is None:
             break
         iterate, halvings = found
-        yield context.bare_state(iterate.at, None)
+        yield context.state(iterate.at, np.zeros(form.m))
         square, before = weights.dot(iterate.at.residual(iterate.w) ** 2), square
         slow_steps = slow_steps + 1 if square > _SLOW * before else 0
         if square <= _ENOUGH * first or slow_steps == _MOST_SLOW_STEPS:

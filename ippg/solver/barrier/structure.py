@@ -15,12 +15,16 @@ from ippg.solver.settings import Settings
 
 #: Under these counts the other paths solve their models quickly, and need fewer gradients.
 _MANY_CONSTRAINTS, _MANY_VARIABLES = 250, 1000
+#: Up to this many variables SQP learns a dense Hessian, which beats limited memory.
+_FEW_VARIABLES = 250
 #: With more entries than this per row and column, dense products are the better tool.
 _MOST_ENTRIES = 25
 
 
 def suits(problem: Problem, settings: Settings, start: Start) -> str | None:
     """The algorithm and why it suits the problem, or None if it does not."""
+    if not problem.exact_objective and problem.n - problem.n_auxiliary <= _FEW_VARIABLES:
+        return None
     many = problem.m >= _MANY_CONSTRAINTS
     if not (many or (problem.n >= _MANY_VARIABLES and problem.exact_objective)):
         return None
