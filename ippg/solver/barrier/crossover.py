@@ -48,6 +48,7 @@ class FaceStep(NamedTuple):
     w: Array  # where it leads
     y: Array
     system: ReducedSystem
+    hessian: Curvature  # with the shift that made it convex on the face
     gain: float  # the predicted reduction
     flat: bool  # whether the model has too little curvature along the step to set its length
 
@@ -74,7 +75,7 @@ def cross_over(
         step = _solve_model(context, model, face, mu)
         if step is not None and step.face is face and _should_stop(context, model, step):
             y = min(model.y, step.y, key=lambda y: _dual_residual(context, model, y, face))
-            yield context.state(at, y, mu, model.hessian)._replace(certified=True)
+            yield context.state(at, y, mu, step.hessian)._replace(certified=True)
             return True
         yield context.state(at, model.y, mu, model.hessian)
     return False
@@ -113,7 +114,8 @@ def _solve_model(context: Context, model: Model, face: Pieces, mu: float) -> Fac
             own = abs(d.dot(image)) + form.kinks.bend.dot((target - w) ** 2)
             added = (damping + (shift + PROXIMAL) * typical).dot(d * d)
             new_y = np.clip(y + dy, least[n:], most[n:])
-            return FaceStep(face, target, new_y, system, (own + added) / 2, added > _FLAT * own)
+            convex = hessian.plus(shift * typical)
+            return FaceStep(face, target, new_y, system, convex, (own + added) / 2, added > _FLAT * own)
         if changed >= last_changed:
             break
         face, last_changed = better, changed
