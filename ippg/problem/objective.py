@@ -10,7 +10,7 @@ import numpy as np
 from ippg.arrays import EPS, Array
 from ippg.problem.budget import Budget
 from ippg.problem.differences.differencer import Differencer
-from ippg.problem.differences.rule import Rule
+from ippg.problem.differences.rule import COMPLEX, Rule
 from ippg.problem.returns import precision_of
 from ippg.problem.user import UserFunction
 from ippg.workers import Workers
@@ -45,6 +45,11 @@ class Objective:
     def precision(self) -> float:
         """The relative rounding error of a value, as far as it is known yet."""
         return self.differencer.precision if self.differencer else self._typed_precision
+
+    @property
+    def differenced(self) -> bool:
+        """Whether the gradient comes from real finite differences."""
+        return self.differencer is not None and self.differencer.scheme != COMPLEX
 
     def noise_at(self, f: float) -> float:
         """How far a value may be off. Noise that was measured at a greater one may have shrunk."""

@@ -124,17 +124,16 @@ class Problem:
         sharpened = [differencer.sharpen() for differencer in self._differencers()]
         return any(sharpened)
 
-    def set_central_steps(self, steps: Array) -> None:
-        """Steps for central differences from now on, wherever the user gave none.
-
-        They suit the objective. The constraints have none of its noise, and take no longer
-        steps than they would by themselves.
-        """
-        steps = steps[: self.n - self.n_auxiliary]
+    def set_central_steps(self, steps: Array, of_constraints: Array | None = None) -> None:
+        """Steps for central differences from now on, wherever the user gave none."""
+        own = self.n - self.n_auxiliary
+        steps = shared = steps[:own]
+        if of_constraints is not None and not np.array_equal(steps, of_constraints[:own]):
+            shared = of_constraints[:own]
         if self.smooth.differencer is not None:
             self.smooth.differencer.fitted = steps
         for _, differencer in self.constraints.differenced:
-            differencer.fitted = steps
+            differencer.fitted = shared
 
     def central_steps(self, x: Array, sizes: Array) -> Array:
         """The steps that central differences take at x, unless bounds shorten them."""

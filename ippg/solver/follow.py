@@ -20,6 +20,8 @@ from ippg.solver.state import Ending, State
 
 #: Iterates whose gradients the verdict may reuse, if they lie near enough.
 _NEIGHBOURS = 4
+#: A solve creeps if this many steps, and one per variable, move x by this share of its magnitude.
+_STRETCH, _CREEPING = 25, 1e-3
 #: A variable has run away at this many times its typical magnitude, and `fun` at this value.
 _ENDLESS, _BOTTOMLESS = 1e15, -1e150
 #: A runaway counts only while the constraints hold this well.
@@ -36,6 +38,7 @@ class Follower:
         self.nit = -1
         self.recent: deque[Point] = deque(maxlen=_NEIGHBOURS)
         self._far = _ENDLESS * monitor.scaling.typical.min()
+        self._milestone = 0, monitor.scaling.origin
         self._first_slope = 0.0
         self._first_residual = 1.0
 
@@ -44,7 +47,7 @@ class Follower:
     ) -> Generator[State, None, Candidate | Ending]:
         """After `patience` steps the path is interrupted, since its scales or model may be poor."""
         is_new = not (self.recent and np.array_equal(self.recent[-1].x, start.point.x))
-        last = self.nit + patience
+        last, self._milestone = self.nit + patience, (self.nit, start.point.x)
         with closing(path):
             while True:
                 try:
@@ -61,10 +64,18 @@ class Follower:
                     yield self._remembering(state, ending is not None)
                 if ending is not None:
                     return self.with_memory(ending)
-                if self.nit >= last and not state.certified:
+                if not state.certified and (self.nit >= last or self._creeps(state.point)):
                     strict = start.strict & self._holds(state.point)
                     return Candidate(state, Stop.SLOW, strict)
                 is_new = True
+
+    def _creeps(self, point: Point) -> bool:
+        """Whether a stretch of steps has hardly moved x, for which differences may be to blame."""
+        nit, x = self._milestone
+        if self.nit < nit + _STRETCH + point.x.size or not self.monitor.problem.differenced:
+            return False
+        self._milestone = self.nit, point.x
+        return largest(np.abs(point.x - x) / self.monitor.scaling.magnitudes(x)) < _CREEPING
 
     def _holds(self, point: Point) -> Array:
         problem = self.monitor.problem

@@ -15,6 +15,8 @@ from ippg.solver.optimality.tolerances import DUAL_TOL, PRIMAL_TOL, Tolerances, 
 from ippg.solver.scaling import Scales, Scaling
 from ippg.solver.settings import Settings
 
+#: The default for `Tolerances.residual` under constraints.
+_RESIDUAL = 3e-7
 #: Differences turn central when the step after next is expected to be this short.
 _LAST_STEP = 1e-6
 #: Until noise has been measured, their steps take no less than this share of the usual length.
@@ -33,7 +35,9 @@ class Monitor:
         self.dual_tol = DUAL_TOL if settings.dual_tol is None else settings.dual_tol
         #: A constraint holds if it misses by this share of |its gradient| @ the scales.
         self.primal_tol = PRIMAL_TOL if settings.primal_tol is None else settings.primal_tol
-        self.tolerances = Tolerances(self.dual_tol, self.primal_tol, start.f)
+        # Under constraints another digit costs about one step, but with limited memory many.
+        residual = settings.dual_tol or (_RESIDUAL if problem.m else np.inf)
+        self.tolerances = Tolerances(self.dual_tol, self.primal_tol, residual, start.f)
         # A start far out says nothing of how near zero the solution may be.
         self._sizes = np.where(start.x == 0, scaling.typical, np.minimum(scaling.typical, 1.0))
         self._last_length = np.inf
@@ -46,7 +50,7 @@ class Monitor:
         """By how much a step may seem to raise `fun`, and yet be taken on the word of its gradient."""
         smooth = self.problem.smooth
         # A differenced gradient knows no more than the values do.
-        return smooth.precision * abs(f) if smooth.differencer else smooth.noise_at(f)
+        return smooth.precision * abs(f) if smooth.differenced else smooth.noise_at(f)
 
     def should_stop(
         self,
@@ -67,11 +71,14 @@ class Monitor:
         if not self.problem.differenced:
             if not tolerances.could_stop(gain, point, g):
                 return False
-            return tolerances.should_stop(gain, step, point, self.scaling.at(point, g, diagonal()))
+            curvature = diagonal()
+            scales = self.scaling.at(point, g, curvature)
+            return tolerances.should_stop(gain, step, point, scales, curvature)
         curvature = diagonal()
         scales = self.scaling.at(point, g, curvature)
         error = gradient_error(point, y, curvature)
-        if 2 * gain <= error.dot(np.abs(step)) or tolerances.should_stop(gain, step, point, scales):
+        is_lost_in_error = 2 * gain <= error.dot(np.abs(step))
+        if is_lost_in_error or tolerances.should_stop(gain, step, point, scales, curvature):
             return True
         length = largest(np.abs(step) / scales.variables)
         next_length = length * min(length / self._last_length, 1.0)

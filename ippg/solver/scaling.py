@@ -38,6 +38,12 @@ class Scaling(NamedTuple):
     def magnitudes(self, x: Array) -> Array:
         return np.maximum(np.abs(x), self.typical)
 
+    def widened(self, objective: float, slopes: Array, diagonal: Array) -> Scaling:
+        """For variables that started near 0, but whose derivatives show no tiny units."""
+        width = np.fmin(np.sqrt(objective / diagonal), objective / slopes)
+        width = np.where(slopes > 0, np.minimum(width, 1.0), 0.0)
+        return self._replace(typical=np.fmax(self.typical, width))
+
     def at(self, point: Point, g: float | None, diagonal: Array) -> Scales:
         """`diagonal` is that of the Lagrangian's Hessian, in absolute value."""
         magnitude = np.abs(point.x)

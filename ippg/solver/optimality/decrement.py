@@ -36,9 +36,8 @@ class Secant(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    """Newton's step so far. Its gain only grows from one estimate to the next."""
+    """The gain of Newton's step so far, which only grows from one estimate to the next."""
 
-    step: Array
     gain: float
     unexplained: Array  # the residual on the face that is left after the step
     secant: Secant | None  # the newest probe
@@ -54,16 +53,17 @@ class Decrement:
         self.solve: Solve | None = face.factor(self.model)
         self.unmoved = np.zeros(face.normals.shape[0])
 
-    def estimates(self, residual: Array, error: Array) -> Iterator[Estimate]:
+    def estimates(self, residual: Array, error: Array, horizon: float) -> Iterator[Estimate]:
         """One per probe. They end early where the face cannot be factored or probed.
 
         `error` bounds that of the residual. What it could explain is not counted as a gain.
+        Without curvature, a slope is followed for `horizon` times the ranges.
         """
-        step, gain = np.zeros(residual.size), 0.0
+        nothing, gain = np.zeros(residual.size), 0.0
         direction, remaining = self._preconditioned(-residual)
         image, norm = remaining, remaining.dot(direction)
         if norm == 0:
-            yield Estimate(step, gain, step, None)
+            yield Estimate(gain, nothing, None)
         while abs(norm) > 0 and (probed := self._probe(direction)) is not None:
             secant, t = probed
             curvature, product = secant.step.dot(secant.change) / (t * t), secant.change / t
@@ -73,20 +73,18 @@ class Decrement:
                 curvature, product = curvature + of_g.dot(direction), product + of_g
             uncertainty = error.dot(np.abs(direction))
             slope = max(abs(norm) - uncertainty, 0.0)
-            # A saddle counts as a minimum does, and the model is good for one scale at most.
-            least_curvature = abs(curvature) - (
-                0.0 if self.exact is not None else uncertainty / abs(t)
-            )
-            longest = 1 / largest(np.abs(direction) / self.scales)
-            if not abs(norm) < longest * least_curvature:
-                step = step + np.copysign(longest, norm) * direction
-                yield Estimate(step, gain + slope * longest, 0 * step, secant)
+            # A saddle counts as a minimum does.
+            unresolved = 0.0 if self.exact is not None else uncertainty / abs(t)
+            longest = horizon / largest(np.abs(direction) / self.probes.ranges)
+            if not abs(curvature) > max(unresolved, abs(norm) / longest):
+                length = np.fmin(longest, abs(norm) / np.float64(unresolved))
+                yield Estimate(gain + slope * length, nothing, secant)
                 return
             length = norm / curvature
-            step, gain = step + length * direction, gain + slope * abs(length) / 2
+            gain += slope * abs(length) / 2
             better, remaining = self._preconditioned(remaining - length * product)
             norm, before = remaining.dot(better), norm
-            yield Estimate(step, gain, self.face.g.jacobian.apply(remaining), secant)
+            yield Estimate(gain, self.face.g.jacobian.apply(remaining), secant)
             direction, image = better + norm / before * direction, remaining + norm / before * image
 
     def _preconditioned(self, residual: Array) -> tuple[Array, Array]:

@@ -40,6 +40,9 @@ def conclusion(
     probes: Probes, state: State, verdict: Verdict, roughness: Roughness, undefined: bool
 ) -> Ending:
     """`undefined` says that the path's last trials met values that are not finite."""
+    tolerances, scales = probes.monitor.tolerances, verdict.scales
+    if verdict.feasible and tolerances.has_vanished(scales.value + verdict.gain, probes.point):
+        return success(probes, state, verdict._replace(allowed=np.inf, gain=0.0))
     if roughness.kink:
         return endings.stalled(state, endings.KINK)
     if verdict.degenerate:
@@ -63,14 +66,15 @@ def conclusion(
 
 
 def looks_degenerate(probes: Probes, verdict: Verdict) -> bool:
-    return verdict.cancellation > _SUSPICIOUS_CANCELLATION and not probes.problem.linear.all()
+    suspicious = verdict.feasible and verdict.cancellation > _SUSPICIOUS_CANCELLATION
+    return suspicious and not probes.problem.linear.all()
 
 
 def is_resolved(probes: Probes, verdict: Verdict) -> bool:
     """Whether the objective varies enough beside its noise for a gain below that to be small."""
     problem, point = probes.problem, probes.point
     noise, measured_noise = probes.noise, problem.smooth.measured_noise[0]
-    if problem.smooth.differencer is None:
+    if not problem.smooth.differenced:
         noise = min(noise, verdict.gain)
     magnitudes = probes.monitor.scaling.magnitudes(point.x)
     variation = (np.abs(point.gradient) + verdict.stiffness * magnitudes).dot(magnitudes)
@@ -95,7 +99,7 @@ def _limit(probes: Probes) -> str:
 def _contradicts_values(probes: Probes, state: State, verdict: Verdict) -> bool:
     """Whether values along the direction of steepest descent disagree with a given derivative."""
     problem, scales = probes.problem, verdict.scales.variables
-    if problem.smooth.differencer is not None and len(problem.constraints.differenced) == len(
+    if problem.smooth.differenced and len(problem.constraints.differenced) == len(
         problem.constraints.bundles
     ):
         return False

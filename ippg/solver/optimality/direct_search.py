@@ -25,7 +25,7 @@ def lower_point(probes: Probes, scales: Array) -> Point | None:
     """A lower point with its derivatives, if the problem suits the search and one is found."""
     problem, point = probes.problem, probes.point
     free = (problem.lb < problem.ub).nonzero()[0]
-    suits = problem.smooth.differencer is not None and problem.term is None
+    suits = problem.smooth.differenced and problem.term is None
     if not (suits and 0 < free.size <= _MOST_VARIABLES and probes.strict.all()):
         return None
     spread = _FIRST * np.minimum(scales, problem.ub - problem.lb)[free]

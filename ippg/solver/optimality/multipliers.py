@@ -4,25 +4,63 @@ from __future__ import annotations
 
 import numpy as np
 
+from ippg.arrays import Array, any_of, length_of
+from ippg.linalg.curvature import Curvature
 from ippg.problem.point import Point
+from ippg.problem.problem import Problem
 from ippg.prox._kinks import kinks_of
 from ippg.solver.monitor import Monitor
-from ippg.solver.optimality.residual import lagrangian_gradient
+from ippg.solver.optimality.face import active_face
+from ippg.solver.optimality.residual import lagrangian_gradient, residual_at
 from ippg.solver.state import Multipliers
 
 #: An inequality further from its limit than this, relative to its scale, is not active.
 _INACTIVE = 1e-6
+#: Least squares replace a path's multipliers if they leave this share of the residual.
+_BETTER = 0.5
+#: Nearly dependent constraints need a few rounds of iterative refinement.
+_REFINEMENTS = 3
 
 
 def valid_multipliers(monitor: Monitor, point: Point, given: Multipliers) -> Multipliers:
     """None on an inactive limit, and the best for the bounds and for a g made of kinks."""
-    problem, x = monitor.problem, point.x
-    y, subgradient, y_bounds = given
-    if np.count_nonzero(y) and np.count_nonzero(problem.row_lb < problem.row_ub):
-        gaps = monitor.relative_gaps(point, y, monitor.scaling.magnitudes(x))
+    problem, y = monitor.problem, given.y
+    if y.size and problem.term is None and not any_of(point.gradient):
+        y = np.zeros_like(y)  # whatever else a path found is its own regularisation
+    if any_of(y * (problem.row_lb < problem.row_ub)):
+        gaps = monitor.relative_gaps(point, y, monitor.scaling.magnitudes(point.x))
         inactive = gaps > max(_INACTIVE, monitor.primal_tol)
         y = y * ~(inactive & problem.holds_strictly(point.c))
-    wanted = -lagrangian_gradient(point, y)
+    return _completed(problem, point, y, given.subgradient)
+
+
+def least_squares_multipliers(
+    monitor: Monitor, point: Point, given: Multipliers
+) -> Multipliers | None:
+    """Those that fit the gradient best on the same face, if they do much better than the given."""
+    problem, magnitudes = monitor.problem, monitor.scaling.magnitudes(point.x)
+    residual = residual_at(point, given)
+    before = length_of(residual.values * magnitudes)
+    if not (problem.m and before > 0):
+        return None
+    metric = length_of(residual.terms * magnitudes) / (magnitudes * magnitudes)
+    face = active_face(problem, point, given, metric + 1e-300)
+    solve = face.factor(Curvature(face.diagonal))
+    if solve is None or not face.active.size:
+        return None
+    y, unmoved, left = given.y.copy(), np.zeros(face.normals.shape[0]), residual.values
+    for _ in range(_REFINEMENTS):
+        change = solve(-left, unmoved)[1]
+        y[face.active] += change[: face.active.size]
+        left = left + face.normals.T.dot(change)
+    y[(y * given.y < 0) & (problem.row_lb < problem.row_ub)] = 0.0
+    fitted = _completed(problem, point, y, given.subgradient)
+    after = length_of(residual_at(point, fitted).values * magnitudes)
+    return fitted if after < _BETTER * before else None
+
+
+def _completed(problem: Problem, point: Point, y: Array, subgradient: Array) -> Multipliers:
+    x, wanted = point.x, -lagrangian_gradient(point, y)
     if problem.term is not None:
         if (kinks := kinks_of(problem.term, x)) is not None:
             subgradient = kinks.nearest_subgradient(x, wanted)

@@ -56,6 +56,11 @@ class Probes:
         return bool(((floor <= c) & (c <= ceiling)).all())
 
     @cached_property
+    def ranges(self) -> Array:
+        """How far each variable could well move. A tiny start need not mean tiny units."""
+        return np.maximum(self.monitor.scaling.magnitudes(self.point.x), 1.0)
+
+    @cached_property
     def base_gradient(self) -> Array:
         return lagrangian_gradient(self.point, self.y)
 
@@ -94,7 +99,7 @@ class Probes:
         """That of f + y.c at x, which is within the bounds. NaN if there is none."""
         problem, c = self.problem, self.problem.rows(x)
         if self.allows(c):
-            f = self.point.f if problem.smooth.differencer is None else problem.objective(x)
+            f = problem.objective(x) if problem.smooth.differencer else self.point.f
             if isfinite(f):
                 return lagrangian_gradient(self.monitor.differentiate(x, f, c, self.strict), self.y)
         return np.full(x.size, nan)

@@ -1,4 +1,12 @@
-"""What follows when a path stops: an ending, or another run."""
+"""What follows when a path stops: an ending, or another run.
+
+Evidence is gathered in the order of its cost, until the verdict is yes or a rerun has a chance:
+
+1. The verdict on the path's own terms, and then with least-squares multipliers.
+2. A survey of noise and of the Hessian's diagonal, with difference steps fitted to both.
+3. The whole Hessian, where that is affordable. The path starts afresh with it.
+4. On a rough function without a gradient, a direct search.
+"""
 
 from __future__ import annotations
 
@@ -8,18 +16,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ippg.arrays import Array
+from ippg.arrays import Array, any_of
 from ippg.linalg.curvature import Curvature
 from ippg.problem.point import Point
 from ippg.solver.monitor import Monitor
 from ippg.solver.optimality import diagnosis
 from ippg.solver.optimality.direct_search import lower_point
-from ippg.solver.optimality.multipliers import valid_multipliers
+from ippg.solver.optimality.multipliers import least_squares_multipliers, valid_multipliers
 from ippg.solver.optimality.probes import Probes
-from ippg.solver.optimality.survey import Survey, survey
+from ippg.solver.optimality.residual import residual_at
+from ippg.solver.optimality.survey import Survey, survey, with_whole_hessian
 from ippg.solver.optimality.verdict import Evidence, Verdict, judge
 from ippg.solver.path import Candidate, Start, Stop
-from ippg.solver.state import Ending, State, Status
+from ippg.solver.state import Ending, Multipliers, State, Status
 
 #: The verdict may probe this often, and once more for every so many steps that the solve took.
 _LEAST_PROBES, _STEPS_PER_PROBE = 3, 20
@@ -35,6 +44,8 @@ _MUCH_BETTER = 1e-6
 _SLIGHT = 1e-6
 #: On a rough function more runs help little.
 _MOST_SURVEYS, _MOST_ROUGH_SURVEYS = 30, 4
+#: At a vertex the multipliers cancel the gradient to this share, however it was differenced.
+_CANCELLED = 1e-11
 
 
 class Rerun(NamedTuple):
@@ -42,110 +53,130 @@ class Rerun(NamedTuple):
     in_vain: bool = False  # whether the last run gained nothing, so that another path should try
 
 
-class _Finding(NamedTuple):
-    """A point as a survey shows it."""
-
-    state: State
+class Finding(NamedTuple):
+    state: State  # with the multipliers that were judged
     probes: Probes
-    survey: Survey
     evidence: Evidence
     verdict: Verdict
 
+    @property
+    def passes(self) -> bool:
+        return self.verdict.solved and diagnosis.is_resolved(self.probes, self.verdict)
+
+    def success(self) -> Ending:
+        return diagnosis.success(self.probes, self.state, self.verdict)
+
 
 class Reviewer:
-    """Serves one solve. It remembers the last survey only to know when to give up."""
+    """Serves one solve. It remembers the last survey only to know what to try next."""
 
     def __init__(self, monitor: Monitor) -> None:
-        self.monitor, self.problem = monitor, monitor.problem
-        self.last: _Finding | None = None
+        self.monitor = monitor
+        self.last: tuple[Finding, Survey] | None = None
         self.surveys = self.rough_surveys = 0
-        self.searched = False
+        self.has_searched = False
 
     def review(
         self, candidate: Candidate, recent: Sequence[Point], nit: int, is_last_path: bool
     ) -> Ending | Rerun:
-        state, strict, last = candidate.state, candidate.strict, self.last
+        state, strict, reason = candidate.state, candidate.strict, candidate.reason
         model = None if state.hessian is None else state.hessian()
-        if state.point.truncation is not None and candidate.reason is not Stop.SLOW:
+        is_forward = state.point.truncation is not None and reason is not Stop.SLOW
+        if is_forward and not _is_at_vertex(state):
+            return Rerun(self._with_central_differences(state, strict, model))
+        evidence = Evidence(model, recent, None, _LEAST_PROBES + nit // _STEPS_PER_PROBE)
+        finding = self._judged(state, strict, evidence)
+        was_rough = self.last is not None and self.last[1].roughness.matters
+        if finding.passes and not was_rough:
+            return finding.success()
+        if is_forward:
             return Rerun(self._with_central_differences(state, strict, model))
 
-        probes, state = self._probes(state, strict)
-        evidence = Evidence(model, recent, None, _LEAST_PROBES + nit // _STEPS_PER_PROBE)
-        verdict = judge(probes, state.g, state.multipliers(), evidence)
-        was_rough = last is not None and last.survey.roughness.matters
-        if verdict.solved and not was_rough and diagnosis.is_resolved(probes, verdict):
-            return diagnosis.success(probes, state, verdict)
-
-        if last is not None and last.state.point is state.point and last.survey.thorough:
-            found = last.survey
-        else:
-            thorough = self._seems_rough(candidate, verdict)
-            found = survey(probes, state.g, verdict.scales, _AFFORDABLE * nit, thorough)
-        finding = self.last = self._judged(state, strict, found, model)
-        state, probes, _, _, verdict = finding
-        roughness = found.roughness
-        if verdict.solved and not roughness.matters and diagnosis.is_resolved(probes, verdict):
-            return diagnosis.success(probes, state, verdict)
-
+        finding, found = self._surveyed(finding, reason, _AFFORDABLE * nit)
+        if finding.passes and not found.roughness.matters:
+            return finding.success()
+        last, self.last = self.last, (finding, found)
         self.surveys += 1
-        scales = self.monitor.scaling.at(found.point, state.g, found.diagonal).variables
-        start = Start(found.point, scales, strict, state.multipliers(), {}, found.hessian)
-        if self.surveys > _MOST_SURVEYS:
-            return _conclusion(finding, candidate.reason)
-        goes_on = last is None or _has_progressed(last, finding) or not found.thorough
-        if roughness.matters and (was_rough or not goes_on):
-            return self._after_roughness(finding, start, candidate.reason, goes_on)
-        if goes_on:
-            return Rerun(start)
-        if not is_last_path:
-            return Rerun(start, in_vain=True)
-        return _conclusion(finding, candidate.reason)
+        is_degenerate = last is not None and _is_degenerate(last[0]) and _is_degenerate(finding)
+        if self.surveys > _MOST_SURVEYS or is_degenerate:
+            return _conclusion(finding, found, reason)
 
-    def _after_roughness(
-        self, finding: _Finding, start: Start, reason: Stop, progressed: bool
+        self._widen_scales(finding)
+        start = _afresh(finding, found)
+        goes_on = last is None or _has_progressed(last[0], finding) or not found.thorough
+        if found.roughness.matters and (was_rough or not goes_on):
+            return self._on_rough_ground(finding, _conclusion(finding, found, reason), start, goes_on)
+        if goes_on or not is_last_path:
+            return Rerun(start, in_vain=not goes_on)
+        return _conclusion(finding, found, reason)
+
+    def _judged(self, state: State, strict: Array, evidence: Evidence) -> Finding:
+        monitor, point = self.monitor, state.point
+
+        def under(multipliers: Multipliers) -> Finding:
+            probes = Probes(monitor, point, multipliers.y, strict)
+            verdict = judge(probes, state.g, multipliers, evidence)
+            return Finding(state._replace(multipliers=lambda: multipliers), probes, evidence, verdict)
+
+        given = valid_multipliers(monitor, point, state.multipliers())
+        finding = under(given)
+        if finding.verdict.solved or not finding.verdict.feasible:
+            return finding
+        fitted = least_squares_multipliers(monitor, point, given)
+        if fitted is not None and (other := under(fitted)).verdict.gain < finding.verdict.gain:
+            return other
+        return finding
+
+    def _surveyed(self, finding: Finding, reason: Stop, affordable: int) -> tuple[Finding, Survey]:
+        state, probes, evidence, verdict = finding
+        if self.last is not None and self.last[0].state.point is state.point and self.last[1].thorough:
+            return self.last
+        # Roughness is the costliest explanation, so the others come first.
+        thorough = self.last is not None and reason is not Stop.SLOW
+        if self.last is not None and not verdict.solved:
+            thorough = thorough and verdict.gain > _MUCH_BETTER * self.last[0].verdict.gain
+        found = survey(probes, state.g, verdict.scales, affordable, thorough)
+        finding = self._judged_after(state, probes.strict, found, evidence.model)
+        if found.hessian.ndim == 1 and not finding.passes and not found.roughness.kink:
+            found = with_whole_hessian(found, finding.probes, state.g, affordable)
+            if found.hessian.ndim == 2:
+                finding = self._judged_after(finding.state, probes.strict, found, None)
+        return finding, found
+
+    def _judged_after(
+        self, state: State, strict: Array, found: Survey, model: Curvature | None
+    ) -> Finding:
+        if found.hessian.ndim == 2:
+            measured = model = Curvature(np.zeros(found.diagonal.size), found.hessian)
+            state = state._replace(hessian=lambda: measured)
+        elif model is not None and model.matrix is None and found.diagonal.size > _SURVEY_PROBES:
+            model = None  # the measured diagonal is the better preconditioner
+        # Each probe of a differenced gradient costs as much as a column of the whole Hessian.
+        by_values = self.monitor.problem.smooth.differenced
+        evidence = Evidence(model, (), found.diagonal, _LEAST_PROBES if by_values else _SURVEY_PROBES)
+        return self._judged(state._replace(point=found.point), strict, evidence)
+
+    def _widen_scales(self, finding: Finding) -> None:
+        state, verdict = finding.state, finding.verdict
+        slopes = residual_at(state.point, state.multipliers()).terms
+        scaling = self.monitor.scaling.widened(verdict.scales.objective, slopes, verdict.diagonal)
+        self.monitor.scaling = scaling
+
+    def _on_rough_ground(
+        self, finding: Finding, ending: Ending, start: Start, goes_on: bool
     ) -> Ending | Rerun:
-        """Fitted differences have had their turn. Unless they reached the noise, search directly."""
-        ending, monitor, x = _conclusion(finding, reason), self.monitor, start.point.x
+        """Fitted differences have had their turn. Unless they reached slight noise, search directly."""
+        scaling, x, is_solved = self.monitor.scaling, start.point.x, ending.status == Status.SOLVED
         self.rough_surveys += 1
         is_slight = finding.probes.noise <= _SLIGHT * finding.verdict.scales.objective
-        if not (self.searched or (is_slight and ending.status == Status.SOLVED)):
-            self.searched = True
-            travel = np.minimum(np.abs(x - monitor.scaling.origin), monitor.scaling.magnitudes(x))
-            lower = lower_point(finding.probes, np.maximum(start.scales, travel))
-            if lower is not None:
+        if not (self.has_searched or (is_slight and is_solved)):
+            self.has_searched = True
+            travel = np.minimum(np.abs(x - scaling.origin), scaling.magnitudes(x))
+            if (lower := lower_point(finding.probes, np.maximum(start.scales, travel))) is not None:
                 return Rerun(replace(start, point=lower))
-        if (
-            ending.status != Status.SOLVED
-            and self.rough_surveys < _MOST_ROUGH_SURVEYS
-            and progressed
-        ):
+        if goes_on and not is_solved and self.rough_surveys < _MOST_ROUGH_SURVEYS:
             return Rerun(start)
         return ending
-
-    def _seems_rough(self, candidate: Candidate, verdict: Verdict) -> bool:
-        """Whether a cheaper explanation than roughness has been tried and failed."""
-        if self.last is None or candidate.reason is Stop.SLOW:
-            return False
-        return verdict.gain > _MUCH_BETTER * self.last.verdict.gain or verdict.solved
-
-    def _probes(self, state: State, strict: Array) -> tuple[Probes, State]:
-        """The state's multipliers are first made valid at its point."""
-        multipliers = valid_multipliers(self.monitor, state.point, state.multipliers())
-        probes = Probes(self.monitor, state.point, multipliers.y, strict)
-        return probes, state._replace(multipliers=lambda: multipliers)
-
-    def _judged(
-        self, state: State, strict: Array, found: Survey, model: Curvature | None
-    ) -> _Finding:
-        if found.hessian.ndim == 2:
-            model = Curvature(np.zeros(found.diagonal.size), found.hessian)
-            state = state._replace(hessian=lambda: model)
-        elif model is not None and model.matrix is None:
-            model = None  # the measured diagonal is the better preconditioner
-        probes, state = self._probes(state._replace(point=found.point), strict)
-        evidence = Evidence(model, (), found.diagonal, _SURVEY_PROBES)
-        verdict = judge(probes, state.g, state.multipliers(), evidence)
-        return _Finding(state, probes, found, evidence, verdict)
 
     def _with_central_differences(
         self, state: State, strict: Array, model: Curvature | None
@@ -161,11 +192,23 @@ class Reviewer:
         return Start(sharp, scales, strict, state.multipliers(), state.memory())
 
 
-def _has_progressed(before: _Finding, after: _Finding) -> bool:
-    if diagnosis.looks_degenerate(after.probes, after.verdict) and diagnosis.looks_degenerate(
-        before.probes, before.verdict
-    ):
-        return False
+def _is_at_vertex(state: State) -> bool:
+    """There the errors of forward differences change only the multipliers."""
+    values, terms, _ = residual_at(state.point, state.multipliers())
+    return not any_of(np.abs(values) >= _CANCELLED * terms)
+
+
+def _afresh(finding: Finding, found: Survey) -> Start:
+    state, probes = finding.state, finding.probes
+    scales = probes.monitor.scaling.at(found.point, state.g, found.diagonal).variables
+    return Start(found.point, scales, probes.strict, state.multipliers(), {}, found.hessian)
+
+
+def _is_degenerate(finding: Finding) -> bool:
+    return diagnosis.looks_degenerate(finding.probes, finding.verdict)
+
+
+def _has_progressed(before: Finding, after: Finding) -> bool:
     if after.verdict.feasible != before.verdict.feasible:
         return after.verdict.feasible
     old, new = (one.state.point.f + (one.state.g or 0.0) for one in (before, after))
@@ -173,8 +216,8 @@ def _has_progressed(before: _Finding, after: _Finding) -> bool:
     return fell or after.verdict.gain < _PROGRESS * before.verdict.gain
 
 
-def _conclusion(finding: _Finding, reason: Stop) -> Ending:
-    """No path could take a long step, so a slope now counts only for one scale."""
-    state, probes, found, evidence, _ = finding
+def _conclusion(finding: Finding, found: Survey, reason: Stop) -> Ending:
+    """No path could take a long step, so a slope now counts only over x's own magnitude."""
+    state, probes, evidence, _ = finding
     verdict = judge(probes, state.g, state.multipliers(), evidence._replace(horizon=1.0))
     return diagnosis.conclusion(probes, state, verdict, found.roughness, reason is Stop.NOT_FINITE)

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ippg.arrays import EPS, Array, any_of, largest, scattered_signs
+from ippg.arrays import Array, any_of, largest, scattered_signs
 from ippg.solver.optimality.probes import Probes
 from ippg.solver.scaling import Scales
 
@@ -48,6 +48,19 @@ class Roughness(NamedTuple):
         return self.beyond_rounding or self.kink
 
 
+class _Lines(NamedTuple):
+    half: Array  # of the first
+    widest: float  # the longest, as a multiple of the first
+    offset: float  # |x| as a multiple of it, which tells how much the rounding of x shows
+    precision: float
+    thorough: bool
+
+
+class _Level(NamedTuple):
+    height: float  # at which the differences level off; 0 if they do not
+    is_rough: bool  # whether that is more than rounding
+
+
 def measure_roughness(probes: Probes, scales: Scales, thorough: bool) -> Roughness:
     """That of f and of y.c. Unless `thorough`, one smooth line settles the matter."""
     problem, point, x = probes.problem, probes.point, probes.point.x
@@ -58,14 +71,14 @@ def measure_roughness(probes: Probes, scales: Scales, thorough: bool) -> Roughne
     half = np.maximum(half, _ROUNDINGS * problem.precision * np.abs(x))
     half *= scattered_signs(x.size) * np.linspace(1.0, 0.6, x.size)
     widest = _LONGEST / largest(np.abs(half) / probes.monitor.scaling.magnitudes(x))
+    lines = _Lines(half, widest, largest(np.abs(x / half)), problem.precision, thorough)
 
-    rounding = problem.precision * (abs(point.f) + np.abs(point.gradient).dot(np.abs(x)))
-    of_f = _roughness(partial(_values_of_f, probes), half, widest, rounding, thorough)
+    of_f = _roughness(partial(_values_of_f, probes), lines, 0.0)
     if not any_of(probes.y * ~problem.linear != 0):
         return of_f
-    terms = np.abs(point.c) + abs(point.jacobian).dot(probes.monitor.scaling.magnitudes(x))
-    rounding = EPS * np.abs(probes.y).dot(terms)
-    of_c = _roughness(partial(_values_of_c, probes), half, widest, rounding, thorough)
+    # A constraint near 0 is a sum of terms that are not, and it is those that get rounded.
+    terms = abs(point.jacobian).dot(probes.monitor.scaling.magnitudes(x))
+    of_c = _roughness(partial(_values_of_c, probes), lines, np.abs(probes.y).dot(terms))
     noise = max(of_f.noise, of_c.noise * of_c.beyond_rounding)
     return Roughness(noise, of_f.beyond_rounding or of_c.beyond_rounding, of_f.kink or of_c.kink)
 
@@ -86,53 +99,52 @@ def _values_of_c(probes: Probes, half: Array) -> Array:
     return np.array([probes.y.dot(problem.rows(x)) for x in points])
 
 
-def _roughness(
-    table: Table, half: Array, widest: float, rounding: float, thorough: bool
-) -> Roughness:
-    levels = _levels(table, half, widest, _ROUNDINGS * rounding, thorough)
-    least = min((level for level in levels if level), default=0.0)
-    if max(level or 0.0 for level in levels) <= _ROUNDINGS * rounding:
-        return Roughness(_DEVIATIONS * least)
-    noise, growing = 0.0, []
+def _roughness(table: Table, lines: _Lines, hidden_terms: float) -> Roughness:
+    levels = _levels(table, lines, hidden_terms)
+    noise, beyond_rounding = 0.0, False
     for short, long in pairwise(levels):
         # Equal values on the shorter line show a function that is rounded to this level.
-        if long and (short is None or _agree(short, long)):
-            noise = max(noise, long)
-    for short, long in pairwise(levels):
-        growing.append(bool(short and long and short > noise and _agree(_RATIO * short, long)))
+        if long and long.is_rough and (short is None or _agree(short.height, long.height)):
+            noise, beyond_rounding = max(noise, long.height), True
+    heights = [level.height if level and level.is_rough else 0.0 for level in levels]
+    growing = [short > noise and _agree(_RATIO * short, long) for short, long in pairwise(heights)]
     if any(first and second for first, second in pairwise(growing)):
         return Roughness(kink=True)
-    return Roughness(_DEVIATIONS * noise, bool(noise > _ROUNDINGS * rounding))
+    if not beyond_rounding:
+        rounding = [level.height for level in levels if level and not level.is_rough]
+        noise = next((height for height in rounding if height), 0.0)
+    return Roughness(_DEVIATIONS * noise, beyond_rounding)
 
 
-def _levels(
-    table: Table, half: Array, widest: float, rounding: float, thorough: bool
-) -> list[float | None]:
-    """Those of ever longer lines, up to `widest` times the first."""
-    levels, length = [_level(table(half))], _RATIO
-    if thorough or (levels[0] or 0.0) > rounding:
-        levels[:0] = [_level(table(half / _RATIO**k)) for k in range(_SHORTER_LINES, 0, -1)]
-    while length <= widest * (_RATIO**2 if levels[-1] is None else 1.0):
-        is_smooth = levels[-1] is not None and levels[-1] <= rounding
-        if is_smooth and not thorough:
+def _levels(table: Table, lines: _Lines, hidden_terms: float) -> list[_Level | None]:
+    """Those of ever longer lines. None stands for one on which most values are equal."""
+
+    def level_at(length: float) -> _Level | None:
+        values = table(length * lines.half)
+        if not np.isfinite(values).all():
+            return _Level(0.0, False)
+        if 2 * np.count_nonzero(np.diff(values)) < values.size:
+            return None
+        has_levelled = _deviation(values, 5) >= _LEVELLED * _deviation(values, 3)
+        height = _deviation(values, 4) if has_levelled else 0.0
+        of_x = np.ptp(values) * lines.offset / length
+        rounding = lines.precision * (largest(np.abs(values)) + hidden_terms + of_x)
+        return _Level(height, bool(height > _ROUNDINGS * rounding))
+
+    first, length = level_at(1.0), _RATIO
+    levels = [first]
+    if lines.thorough or (first and first.is_rough):
+        levels[:0] = [level_at(_RATIO**-k) for k in range(_SHORTER_LINES, 0, -1)]
+    while length <= lines.widest * (1.0 if (last := levels[-1]) else _RATIO**2):
+        if last and not (last.is_rough or lines.thorough):
             break
-        levels.append(_level(table(length * half)))
+        levels.append(level_at(length))
         length *= _RATIO
     return levels
 
 
 def _agree(one: float, other: float) -> bool:
     return max(one, other) <= _AGREEMENT * min(one, other)
-
-
-def _level(values: Array) -> float | None:
-    """Where the differences level off: 0 if they do not, and None if most values are equal."""
-    if not np.isfinite(values).all():
-        return 0.0
-    if 2 * np.count_nonzero(np.diff(values)) < values.size:
-        return None
-    has_levelled = _deviation(values, 5) >= _LEVELLED * _deviation(values, 3)
-    return _deviation(values, 4) if has_levelled else 0.0
 
 
 def _deviation(values: Array, order: int) -> float:

@@ -15,7 +15,7 @@ from ippg.solver.optimality.roughness import Roughness, measure_roughness
 from ippg.solver.scaling import Scales
 
 #: Up to this many variables the whole Hessian is measured, at one gradient each.
-_FEW, _FEW_DIFFERENCED = 100, 30
+_FEW, _FEW_DIFFERENCED = 100, 20
 #: Beyond this many, a dense Hessian is too slow to use.
 _DENSE = 1000
 #: Seeded directions per round from which a larger Hessian's diagonal is estimated.
@@ -48,7 +48,7 @@ def survey(
     probes: Probes, g: float | None, scales: Scales, affordable: int, thorough: bool
 ) -> Survey:
     """`scales` are the best known. `affordable` gradients are few beside those spent already."""
-    problem, monitor = probes.problem, probes.monitor
+    problem = probes.problem
     roughness = measure_roughness(probes, scales, thorough)
     noise, there = problem.smooth.measured_noise
     was_noisy = noise > _RESOLVED**4 * problem.precision * abs(there) and not roughness.kink
@@ -58,24 +58,32 @@ def survey(
     problem.smooth.measured_noise = roughness.noise, probes.point.f
     if problem.differenced:
         probes = _with_fitted_steps(probes, g, scales)
-    by_values = problem.smooth.differencer is not None
-    diagonal = probes.second_differences() if by_values else None
-    own = problem.n - problem.n_auxiliary
-    exact = probes.exact_hessian
-    if hasattr(exact, "diagonal"):
+    hessian = None
+    if hasattr(exact := probes.exact_hessian, "diagonal"):
         diagonal = np.abs(exact.diagonal())
-        small = problem.n <= _FEW
-        hessian = dense(exact) if small else diagonal
-    elif own <= max(affordable, _FEW_DIFFERENCED if by_values else _FEW) and problem.n <= _DENSE:
-        if diagonal is not None:
-            scales = monitor.scaling.at(probes.point, g, diagonal)
+        hessian = dense(exact) if problem.n <= _FEW else None
+    elif problem.smooth.differenced:
+        diagonal = probes.second_differences()
+    elif _is_affordable(probes, affordable):
         hessian = _whole_hessian(probes, g, scales)
-        diagonal = np.abs(hessian.diagonal()) if diagonal is None else diagonal
+        diagonal = np.abs(hessian.diagonal())
     else:
-        hessian = diagonal = (
-            _estimated_diagonal(probes, g, scales) if diagonal is None else diagonal
-        )
-    return Survey(probes.point, hessian, diagonal, roughness, thorough)
+        diagonal = _estimated_diagonal(probes, scales)
+    return Survey(probes.point, diagonal if hessian is None else hessian, diagonal, roughness, thorough)
+
+
+def with_whole_hessian(found: Survey, probes: Probes, g: float | None, affordable: int) -> Survey:
+    """For a differenced objective, where it costs a gradient's calls for each variable."""
+    if not (probes.problem.smooth.differenced and _is_affordable(probes, affordable)):
+        return found
+    scales = probes.monitor.scaling.at(found.point, g, found.diagonal)
+    return found._replace(hessian=_whole_hessian(probes, g, scales))
+
+
+def _is_affordable(probes: Probes, gradients: int) -> bool:
+    problem = probes.problem
+    few = _FEW_DIFFERENCED if problem.smooth.differenced else _FEW
+    return problem.n - problem.n_auxiliary <= max(gradients, few) and problem.n <= _DENSE
 
 
 def _with_fitted_steps(probes: Probes, g: float | None, scales: Scales) -> Probes:
@@ -85,9 +93,9 @@ def _with_fitted_steps(probes: Probes, g: float | None, scales: Scales) -> Probe
     span = np.minimum(np.abs(x - monitor.scaling.origin), np.abs(x))
     least = _LEAST_STEP * EPS * np.abs(x) + 1e-300
     problem.sharpen()
-    steps = problem.central_steps(x, scales.variables)
+    steps = of_constraints = problem.central_steps(x, scales.variables)
     for _ in range(_MOST_ROUNDS):
-        problem.set_central_steps(steps)
+        problem.set_central_steps(steps, of_constraints)
         new = monitor.differentiate(x, point.f, point.c, probes.strict)
         if not new.is_finite():
             break
@@ -100,8 +108,9 @@ def _with_fitted_steps(probes: Probes, g: float | None, scales: Scales) -> Probe
         # The length over which the slope changes, and with it the size of the third derivative.
         length = np.minimum(np.fmin(np.sqrt(signal / diagonal), signal / slopes), magnitudes)
         change = np.maximum(diagonal * length, slopes) * length
+        is_resolved = diagonal * used + slopes > _RESOLVED * noise / used
         wanted = np.where(
-            diagonal * used + slopes > _RESOLVED * noise / used,
+            is_resolved,
             length * np.cbrt(np.minimum(noise / change, 1e-3)),
             np.minimum(_GROWTH * used, _WIDEST * magnitudes),
         )
@@ -110,6 +119,8 @@ def _with_fitted_steps(probes: Probes, g: float | None, scales: Scales) -> Probe
         if not unsettled.any() or problem.steps_are_given:
             break
         steps = np.where(unsettled, wanted, steps)
+        # A step that is widened in search of a slope of f would only spoil the Jacobian.
+        of_constraints = np.where(is_resolved, steps, of_constraints)
     return probes
 
 
@@ -133,7 +144,7 @@ def _whole_hessian(probes: Probes, g: float | None, scales: Scales) -> Array:
     return hessian
 
 
-def _estimated_diagonal(probes: Probes, g: float | None, scales: Scales) -> Array:
+def _estimated_diagonal(probes: Probes, scales: Scales) -> Array:
     """The norms of the Hessian's rows in the variables' scales, which equilibrate it."""
     point, rng = probes.point, np.random.default_rng(0)
     lengths, diagonal = scales.variables, np.zeros(point.x.size)

@@ -26,6 +26,8 @@ _VALUE = 1e-3
 _FLAT = 1e-3
 #: The verdict measures what a path's model only predicts, and allows it this much more.
 _LENIENCY = 100.0
+#: A residual above this, in the user's units, looks wrong whatever the gain, so paths go on.
+_VISIBLE = 1e-4
 #: A sum is off by up to this many roundings.
 _ROUNDINGS = 8.0
 
@@ -33,6 +35,8 @@ _ROUNDINGS = 8.0
 class Tolerances(NamedTuple):
     dual: float
     primal: float
+    #: Where it is not negligible, the residual should also look small in the user's own units.
+    residual: float
     first_value: float  # of `fun`, at the start
 
     def could_stop(self, gain: float, point: Point, g: float | None) -> bool:
@@ -40,11 +44,13 @@ class Tolerances(NamedTuple):
         magnitude = abs(point.f) + abs(g or 0.0) + abs(self.first_value)
         return gain <= max(self.dual, DUAL_TOL) * max(magnitude, 1.0)
 
-    def should_stop(self, gain: float, step: Array, point: Point, scales: Scales) -> bool:
+    def should_stop(self, gain: float, step: Array, point: Point, scales: Scales, diagonal: Array) -> bool:
         """Whether a model that predicts this step and gain has converged."""
         if gain <= self.negligible_gain(point, scales):
-            return True
+            return _looks_small(max(_VISIBLE, self.dual), step, point, scales, diagonal)
         if gain > _VALUE * self.dual * scales.value:
+            return False
+        if not _looks_small(min(self.residual, _VISIBLE / DUAL_TOL * self.dual), step, point, scales, diagonal):
             return False
         # After a start far out, a scale may exceed anything that the user would call x's size.
         sizes = np.minimum(scales.variables, np.maximum(np.abs(point.x), 1.0))
@@ -59,6 +65,10 @@ class Tolerances(NamedTuple):
         vanished = (square * _FLAT) ** 1.5 * min(fall, 1.0)
         return max(_FLAT**2 * square * scales.variation, unseen, vanished)
 
+    def has_vanished(self, size: float, point: Point) -> bool:
+        """Whether an objective of this size is 0, to the rounding of its fall from the start."""
+        return size <= EPS * min(abs(self.first_value - point.f), 1.0)
+
     def allowed_gain(self, point: Point, scales: Scales) -> float:
         """What the verdict may find left to gain at a solution."""
         dual = max(self.dual, EPS)
@@ -68,6 +78,13 @@ class Tolerances(NamedTuple):
         return max(
             min(of_step, of_value), rounding, _LENIENCY * self.negligible_gain(point, scales)
         )
+
+
+def _looks_small(share: float, step: Array, point: Point, scales: Scales, diagonal: Array) -> bool:
+    """Whether the residual is small in the user's own units too, or as small as rounding lets it."""
+    reference = max(1.0, largest(np.abs(point.gradient)), _VALUE * scales.value)
+    beyond_rounding = np.abs(step) - _LENIENCY * EPS * np.abs(point.x)
+    return largest(diagonal * beyond_rounding) <= share * reference
 
 
 def constraint_gaps(problem: Problem, point: Point, y: Array) -> Array:

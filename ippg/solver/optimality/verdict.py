@@ -38,8 +38,12 @@ _TRUST = 10.0
 _BEYOND_DOUBT = 1e-6
 #: Multipliers whose terms exceed the objective's by this factor could fit any gradient.
 _MOST_CANCELLATION = 1e8
-#: A variable without curvature is credited with the gain of a move of this many scales.
+#: A variable without curvature is credited with the gain of a move of this many times its magnitude.
 HORIZON = 1e8
+#: Constraints excuse a residual only if it is this small beside the gradient, or beside 1.
+_SMALL_RESIDUAL = 1e-4
+#: A subgradient is off by this many times what the noise of the prox suggests.
+_PROX_NOISE = 10.0
 #: The line that checks differences is this many of their steps long.
 _CHECK_STEPS = 8.0
 
@@ -60,7 +64,7 @@ class Verdict(NamedTuple):
     scales: Scales
     diagonal: Array
     stiffness: Array  # the diagonal, and what else holds each variable; positive
-    step: Array | None = None  # Newton's, if it was needed
+    free_gain: float  # the gain in single variables, were no constraint to resist
     feasible: bool = True
     cancellation: float = 0.0  # how many times the multipliers' terms exceed the objective's
     mismatch: float = 0.0  # the part of `gain` by which differences and values disagree
@@ -84,7 +88,7 @@ def judge(probes: Probes, g: float | None, multipliers: Multipliers, evidence: E
     if probes.problem.differenced:
         mismatch = _mismatch(probes, residual, verdict)
         verdict = verdict._replace(gain=max(verdict.gain, mismatch), mismatch=mismatch)
-    if verdict.gain <= _BEYOND_DOUBT * verdict.allowed:
+    if verdict.free_gain <= _BEYOND_DOUBT * verdict.allowed or verdict.gain == np.inf:
         return verdict
 
     positive = _positive(verdict)
@@ -95,7 +99,7 @@ def judge(probes: Probes, g: float | None, multipliers: Multipliers, evidence: E
         return verdict
     error = residual.rounding(point.x, verdict.diagonal) + residual.error
     estimate, mismatch = None, verdict.mismatch
-    for count, estimate in enumerate(decrement.estimates(residual.values, error), 1):
+    for count, estimate in enumerate(decrement.estimates(residual.values, error, evidence.horizon), 1):
         if estimate.secant is not None and not diagonal.is_measured:
             diagonal.add(estimate.secant)
             verdict = _by_single_variables(
@@ -113,7 +117,7 @@ def judge(probes: Probes, g: float | None, multipliers: Multipliers, evidence: E
     if estimate is None:  # no probe was possible
         return verdict if diagonal.is_measured else verdict._replace(gain=np.inf)
     gain = max(verdict.gain, estimate.gain, mismatch)
-    return verdict._replace(gain=gain, step=estimate.step, mismatch=mismatch)
+    return verdict._replace(gain=gain, mismatch=mismatch)
 
 
 class _Diagonal:
@@ -125,7 +129,7 @@ class _Diagonal:
         self.measured = evidence.diagonal
         if self.measured is None and hasattr(exact, "diagonal"):
             self.measured = np.abs(exact.diagonal())
-        if self.measured is None and probes.problem.smooth.differencer is not None:
+        if self.measured is None and probes.problem.smooth.differenced:
             self.measured = probes.second_differences()
         self.is_measured = self.measured is not None
         if self.is_measured:
@@ -164,51 +168,67 @@ def _by_single_variables(
     evidence: Evidence,
 ) -> Verdict:
     """The largest gain that a move of one variable offers."""
-    monitor, problem, point, y = probes.monitor, probes.problem, probes.point, probes.y
-    scales = monitor.scaling.at(point, g, diagonal)
-    allowed = max(
-        monitor.tolerances.allowed_gain(point, scales), 2 * problem.precision * abs(point.f)
-    )
-    slope = np.abs(residual.values) - residual.rounding(point.x, diagonal)
-    if problem.differenced:
-        slope += np.maximum(residual.error - _play(probes, multipliers), 0.0)
-    slope = np.maximum(slope, 0.0)
+    monitor, problem, point = probes.monitor, probes.problem, probes.point
+    scales, magnitudes = monitor.scaling.at(point, g, diagonal), monitor.scaling.magnitudes(point.x)
+    allowed = monitor.tolerances.allowed_gain(point, scales)
+    allowed = max(allowed, 2 * problem.precision * abs(point.f))
+    slope = np.maximum(np.abs(residual.values) - residual.rounding(point.x, diagonal), 0.0)
 
-    # Where gradients cancel, or an active constraint resists, a variable is held without curvature.
+    # Gradients that cancel hold a variable as curvature would.
     objective_terms = np.abs(point.gradient) + np.abs(multipliers.subgradient)
     first_order = objective_terms.dot(scales.variables) + scales.variation or scales.value
     terms = np.minimum(residual.terms, first_order / scales.variables)
     stiffness = diagonal + terms * terms / (first_order or 1.0)
+    if (term := problem.term) is not None and not term._separable:
+        # A g that couples the variables holds each one by the others.
+        stiffness += first_order / scales.variables.dot(scales.variables)
+        size = largest(np.abs(point.x) * stiffness + np.abs(multipliers.subgradient))
+        slope = np.maximum(slope - _PROX_NOISE * term._noise * size, 0.0)
+    longest = evidence.horizon * probes.ranges
+    free_gain = gain = _largest_gain(slope, stiffness, longest)
+
     feasible, cancellation = True, 0.0
     if problem.m:
-        error = monitor.constraint_error(point, y, scales.variables)
+        error = monitor.constraint_error(point, probes.y, scales.variables)
         feasible = error <= max(monitor.primal_tol, PRIMAL_TOL)
-        cancellation = residual.terms.dot(scales.variables) / (first_order or np.inf)
-        active = (y != 0) | (problem.row_lb == problem.row_ub)
-        squares = point.jacobian * point.jacobian
-        lengths = squares.dot(scales.variables * scales.variables)
-        stiffness += squares.T.dot(first_order * active / (lengths + 1e-300))
-    term = problem.term
-    if term is not None and not term._separable:
-        # A g that couples the variables may hold each one by the others.
-        stiffness = stiffness + first_order / scales.variables.dot(scales.variables)
-        blur = term._noise * largest(np.abs(point.x) * stiffness + np.abs(multipliers.subgradient))
-        slope = np.maximum(slope - 10 * blur, 0.0)
-    moves = np.fmin(slope / stiffness, evidence.horizon * scales.variables)
-    gain = largest(slope * moves) / 2
-    # An entry that differences found exactly flat may only be rounded, until a survey has looked.
-    unsurveyed = problem.smooth.differencer is not None and evidence.diagonal is None
-    if unsurveyed and any_of((stiffness == 0) & (problem.lb < problem.ub)):
-        gain = np.inf
-    return Verdict(
-        gain, allowed, scales, diagonal, stiffness + 1e-300, None, feasible, cancellation
-    )
+        objective_size = objective_terms.dot(magnitudes) + scales.variation or np.inf
+        cancellation = residual.terms.dot(magnitudes) / objective_size
+        looks_small = slope <= _SMALL_RESIDUAL * max(largest(objective_terms), 1.0)
+        stiffness = stiffness + first_order * looks_small * _resistance(probes, scales.variables)
+        gain = _largest_gain(slope, stiffness, longest)
+    if problem.differenced:
+        gain = max(gain, _uncertain_gain(probes, multipliers, residual, stiffness, evidence))
+    stiffness = stiffness + 1e-300
+    return Verdict(gain, allowed, scales, diagonal, stiffness, free_gain, feasible, cancellation)
 
 
-def _play(probes: Probes, multipliers: Multipliers) -> Array:
-    """How far each entry of the gradient may be off before a bound lets go of its variable."""
-    problem = probes.problem
-    return np.where(problem.lb == problem.ub, np.inf, np.abs(multipliers.y_bounds))
+def _largest_gain(slope: Array, stiffness: Array, longest: Array) -> float:
+    return largest(slope * np.fmin(slope / stiffness, longest)) / 2
+
+
+def _resistance(probes: Probes, scales: Array) -> Array:
+    """The curvature that a unit penalty on each active constraint adds, as to a slack variable."""
+    problem, jacobian = probes.problem, probes.point.jacobian
+    active = (probes.y != 0) | (problem.row_lb == problem.row_ub)
+    squares = jacobian * jacobian
+    return squares.T.dot(active / (squares.dot(scales * scales) + 1e-300))
+
+
+def _uncertain_gain(
+    probes: Probes, multipliers: Multipliers, residual: Residual, stiffness: Array, evidence: Evidence
+) -> float:
+    """The gain that could hide in the error of differences."""
+    problem, point = probes.problem, probes.point
+    # An error matters to a variable on a bound only if it could outweigh the multiplier.
+    error = np.maximum(residual.error - np.abs(multipliers.y_bounds), 0.0)
+    is_flat = (stiffness == 0) & (problem.lb < problem.ub)
+    if problem.smooth.differenced and evidence.diagonal is None and any_of(is_flat):
+        # f may only be rounded, unless it shows others and this one is there for the constraints.
+        in_constraints = abs(point.jacobian).T.dot(np.ones(problem.m)) > 0
+        if any_of(is_flat & ~in_constraints) or not any_of(point.gradient):
+            return np.inf
+        error = error * ~is_flat
+    return _largest_gain(error, stiffness, probes.monitor.scaling.magnitudes(point.x))
 
 
 def _positive(verdict: Verdict) -> Array:
@@ -224,6 +244,9 @@ def _mismatch(probes: Probes, residual: Residual, verdict: Verdict) -> float:
     """
     point, problem = probes.point, probes.problem
     steps = problem.central_steps(point.x, verdict.scales.variables)
+    # A step that was widened to find a faint slope is no measure of where f is quadratic.
+    share = max(probes.noise / (verdict.scales.objective or np.inf), problem.precision)
+    steps = np.minimum(steps, 10 * np.cbrt(share) * probes.monitor.scaling.magnitudes(point.x))
     segment = probes.segment(_CHECK_STEPS * steps * scattered_signs(steps.size))
     if segment is None:
         return 0.0
