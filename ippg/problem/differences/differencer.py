@@ -51,6 +51,7 @@ class Differencer:
         self.sample, self.rule, self.colouring = sample, rule, colouring
         self.scheme, self.precision = rule.scheme, precision
         self._precision_checked = precision > EPS
+        self._precision_is_guessed = False
 
     def sharpen(self) -> bool:
         if self.scheme != FORWARD:
@@ -78,6 +79,8 @@ class Differencer:
 
     def __call__(self, value: Array, region: Region, sizes: Array) -> Derivative:
         """The derivative at `region.x`, where the function has `value`."""
+        if self._precision_is_guessed and (value.astype(np.float32) != value).any():
+            self.precision, self._precision_is_guessed = EPS, False
         if self.scheme != COMPLEX:
             derivative = self._real(value, region, sizes, self.scheme)
             if self._precision_checked:
@@ -121,6 +124,7 @@ class Differencer:
         self.precision = SINGLE
         coarse = self._real(value, region, sizes, self.scheme)
         if _all_single(coarse) and coarse.matrix.any():
+            self._precision_is_guessed = True
             return coarse
         self.precision = EPS
         return derivative

@@ -27,7 +27,11 @@ _FLAT = 1e-3
 #: The verdict measures what a path's model only predicts, and allows it this much more.
 _LENIENCY = 100.0
 #: A residual above this, in the user's units, looks wrong whatever the gain, so paths go on.
-_VISIBLE = 1e-4
+VISIBLE = 1e-4
+#: Under a condition number of 1e10, this share of the objective could hide 1e-5 of it.
+_BEYOND_DOUBT = 1e-15
+#: No valley leads below an objective that is 0 to this share of its variation.
+_VANISHED = 1e-19
 #: A sum is off by up to this many roundings.
 _ROUNDINGS = 8.0
 
@@ -47,10 +51,10 @@ class Tolerances(NamedTuple):
     def should_stop(self, gain: float, step: Array, point: Point, scales: Scales, diagonal: Array) -> bool:
         """Whether a model that predicts this step and gain has converged."""
         if gain <= self.negligible_gain(point, scales):
-            return _looks_small(max(_VISIBLE, self.dual), step, point, scales, diagonal)
+            return _looks_small(max(VISIBLE, self.dual), step, point, scales, diagonal)
         if gain > _VALUE * self.dual * scales.value:
             return False
-        if not _looks_small(min(self.residual, _VISIBLE / DUAL_TOL * self.dual), step, point, scales, diagonal):
+        if not _looks_small(min(self.residual, VISIBLE / DUAL_TOL * self.dual), step, point, scales, diagonal):
             return False
         # After a start far out, a scale may exceed anything that the user would call x's size.
         sizes = np.minimum(scales.variables, np.maximum(np.abs(point.x), 1.0))
@@ -78,6 +82,13 @@ class Tolerances(NamedTuple):
         return max(
             min(of_step, of_value), rounding, _LENIENCY * self.negligible_gain(point, scales)
         )
+
+
+def beyond_doubt(scales: Scales) -> float:
+    """A gain in single variables so small that no valley of any plausible width hides a real one."""
+    if scales.value < _VANISHED * scales.variation:
+        return np.inf
+    return _BEYOND_DOUBT * min(scales.value, scales.variation)
 
 
 def _looks_small(share: float, step: Array, point: Point, scales: Scales, diagonal: Array) -> bool:

@@ -23,7 +23,7 @@ from ippg.solver.optimality.decrement import Decrement, Secant
 from ippg.solver.optimality.face import active_face
 from ippg.solver.optimality.probes import Probes
 from ippg.solver.optimality.residual import Residual, lagrangian_gradient, residual_at
-from ippg.solver.optimality.tolerances import PRIMAL_TOL
+from ippg.solver.optimality.tolerances import PRIMAL_TOL, VISIBLE, beyond_doubt
 from ippg.solver.scaling import Scales
 from ippg.solver.state import Multipliers
 
@@ -33,15 +33,10 @@ _SHORTEST_SECANT, _LONGEST_SECANT = 1e-8, 1e-2
 #: A secant's bound on the diagonal falls short of it by about the number of variables. A model's
 #: diagonal is believed up to this multiple of that.
 _TRUST = 10.0
-#: A residual whose gains in single variables are this far under the limit can hide nothing that
-#: matters, up to a condition number of about 1e12.
-_BEYOND_DOUBT = 1e-6
 #: Multipliers whose terms exceed the objective's by this factor could fit any gradient.
 _MOST_CANCELLATION = 1e8
 #: A variable without curvature is credited with the gain of a move of this many times its magnitude.
 HORIZON = 1e8
-#: Constraints excuse a residual only if it is this small beside the gradient, or beside 1.
-_SMALL_RESIDUAL = 1e-4
 #: A subgradient is off by this many times what the noise of the prox suggests.
 _PROX_NOISE = 10.0
 #: The line that checks differences is this many of their steps long.
@@ -88,7 +83,7 @@ def judge(probes: Probes, g: float | None, multipliers: Multipliers, evidence: E
     if probes.problem.differenced:
         mismatch = _mismatch(probes, residual, verdict)
         verdict = verdict._replace(gain=max(verdict.gain, mismatch), mismatch=mismatch)
-    if verdict.free_gain <= _BEYOND_DOUBT * verdict.allowed or verdict.gain == np.inf:
+    if verdict.free_gain <= beyond_doubt(verdict.scales) or verdict.gain == np.inf:
         return verdict
 
     positive = _positive(verdict)
@@ -107,7 +102,7 @@ def judge(probes: Probes, g: float | None, multipliers: Multipliers, evidence: E
             )
         unexplained = np.maximum(np.abs(estimate.unexplained) - error, 0.0)
         doubt = largest(unexplained * unexplained / verdict.stiffness) / 2
-        if verdict.solved and not doubt > _BEYOND_DOUBT * verdict.allowed:
+        if verdict.solved and not doubt > beyond_doubt(verdict.scales):
             break
         if (
             count >= min(evidence.most_probes, point.x.size)
@@ -187,15 +182,20 @@ def _by_single_variables(
     longest = evidence.horizon * probes.ranges
     free_gain = gain = _largest_gain(slope, stiffness, longest)
 
+    looks_small = slope <= VISIBLE * max(largest(objective_terms), 1.0)
     feasible, cancellation = True, 0.0
     if problem.m:
         error = monitor.constraint_error(point, probes.y, scales.variables)
         feasible = error <= max(monitor.primal_tol, PRIMAL_TOL)
         objective_size = objective_terms.dot(magnitudes) + scales.variation or np.inf
         cancellation = residual.terms.dot(magnitudes) / objective_size
-        looks_small = slope <= _SMALL_RESIDUAL * max(largest(objective_terms), 1.0)
         stiffness = stiffness + first_order * looks_small * _resistance(probes, scales.variables)
         gain = _largest_gain(slope, stiffness, longest)
+    if any_of(~looks_small):
+        # Curvature that a bound makes infinite, as in x log x, holds only as far as the bound is.
+        behind = np.where(residual.values < 0, point.x - problem.lb, problem.ub - point.x)
+        escapes = ~looks_small & (slope > stiffness * behind)
+        gain = max(gain, largest(slope * scales.variables * escapes))
     if problem.differenced:
         gain = max(gain, _uncertain_gain(probes, multipliers, residual, stiffness, evidence))
     stiffness = stiffness + 1e-300
