@@ -10,7 +10,7 @@ import numpy as np
 from ippg.arrays import EPS, Array, largest
 from ippg.problem.point import Point
 from ippg.problem.problem import Problem
-from ippg.solver.optimality.residual import gradient_error
+from ippg.solver.optimality.residual import error_is_harmless, gradient_error
 from ippg.solver.optimality.tolerances import DUAL_TOL, PRIMAL_TOL, Tolerances, constraint_gaps
 from ippg.solver.scaling import Scales, Scaling
 from ippg.solver.settings import Settings
@@ -82,7 +82,12 @@ class Monitor:
             return True
         length = largest(np.abs(step) / scales.variables)
         next_length = length * min(length / self._last_length, 1.0)
-        if 0 < next_length <= max(_LAST_STEP, self.dual_tol):
+        is_near = 0 < next_length <= max(_LAST_STEP, self.dual_tol)
+        if (
+            is_near
+            and point.truncation is not None
+            and not error_is_harmless(point, y, curvature, scales)
+        ):
             self.sharpen(scales)
         self._last_length = length
         return False

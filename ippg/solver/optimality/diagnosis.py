@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ippg.arrays import EPS, Array, any_of, largest
@@ -25,6 +27,14 @@ _CHECK_LENGTHS = 1e-4, 1e-6
 _CONTRADICTION = 0.1
 
 
+class Signs(NamedTuple):
+    """What was seen at and near the point."""
+
+    roughness: Roughness
+    undefined: bool  # the path's last trials met values that are not finite
+    degenerate: bool  # the multipliers grew huge
+
+
 def success(probes: Probes, state: State, verdict: Verdict) -> Ending:
     """The ending at a point that passed, with its accuracy if that is less than was asked."""
     monitor = probes.monitor
@@ -36,10 +46,8 @@ def success(probes: Probes, state: State, verdict: Verdict) -> Ending:
     return endings.solved_roughly(state, accuracy, _limit(probes))
 
 
-def conclusion(
-    probes: Probes, state: State, verdict: Verdict, roughness: Roughness, undefined: bool
-) -> Ending:
-    """`undefined` says that the path's last trials met values that are not finite."""
+def conclusion(probes: Probes, state: State, verdict: Verdict, signs: Signs) -> Ending:
+    roughness, undefined, degenerate = signs
     tolerances, scales = probes.monitor.tolerances, verdict.scales
     if verdict.feasible and tolerances.has_vanished(scales.value + verdict.gain, probes.point):
         return success(probes, state, verdict._replace(allowed=np.inf, gain=0.0))
@@ -56,7 +64,7 @@ def conclusion(
         return endings.stalled(state, endings.UNDEFINED)
     if at_floor:
         return endings.stalled(state, endings.noise(noise))
-    if looks_degenerate(probes, verdict):
+    if degenerate:
         return endings.stalled(state, endings.DEGENERATE)
     if _contradicts_values(probes, state, verdict):
         return endings.stalled(state, endings.WRONG_DERIVATIVE)

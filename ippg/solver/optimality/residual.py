@@ -6,8 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ippg.arrays import EPS, Array
+from ippg.arrays import EPS, Array, largest
 from ippg.problem.point import Point
+from ippg.solver.optimality.tolerances import harmless_gain
+from ippg.solver.scaling import Scales
 from ippg.solver.state import Multipliers
 
 #: A given derivative is off by up to this many roundings of the terms that it sums.
@@ -26,11 +28,13 @@ class Residual(NamedTuple):
 
 def residual_at(point: Point, multipliers: Multipliers) -> Residual:
     y, subgradient, y_bounds = multipliers
-    terms = np.abs(point.gradient)
-    if np.count_nonzero(y):
-        terms += abs(point.jacobian).T.dot(np.abs(y))
     values = lagrangian_gradient(point, y) + subgradient + y_bounds
-    return Residual(values, terms, gradient_error(point, y, None))
+    return Residual(values, gradient_terms(point, y), gradient_error(point, y, None))
+
+
+def gradient_terms(point: Point, y: Array) -> Array:
+    terms = np.abs(point.gradient)
+    return terms + abs(point.jacobian).T.dot(np.abs(y)) if y.size else terms
 
 
 def lagrangian_gradient(point: Point, y: Array) -> Array:
@@ -46,3 +50,12 @@ def gradient_error(point: Point, y: Array | None, diagonal: Array | None) -> Arr
     if point.truncation is not None and diagonal is not None:
         error = error + point.truncation * diagonal
     return error
+
+
+def error_is_harmless(point: Point, y: Array | None, diagonal: Array, scales: Scales) -> bool:
+    """Whether forward differences are too accurate here for central ones to show anything new."""
+    error = gradient_error(point, y, diagonal)
+    # Where there is no curvature, the gradients that cancel are the measure.
+    terms = np.abs(point.gradient) if y is None else gradient_terms(point, y)
+    stiffness = diagonal + terms * terms / (terms.dot(scales.variables) + scales.variation)
+    return largest(error * error / stiffness) / 2 <= harmless_gain(scales)

@@ -21,11 +21,13 @@ from ippg.linalg.curvature import Curvature
 from ippg.problem.point import Point
 from ippg.solver.monitor import Monitor
 from ippg.solver.optimality import diagnosis
+from ippg.solver.optimality.diagnosis import Signs
 from ippg.solver.optimality.direct_search import lower_point
 from ippg.solver.optimality.multipliers import least_squares_multipliers, valid_multipliers
 from ippg.solver.optimality.probes import Probes
-from ippg.solver.optimality.residual import residual_at
+from ippg.solver.optimality.residual import error_is_harmless, residual_at
 from ippg.solver.optimality.survey import Survey, survey, with_whole_hessian
+from ippg.solver.optimality.tolerances import DUAL_TOL, harmless_gain
 from ippg.solver.optimality.verdict import Evidence, Verdict, judge
 from ippg.solver.path import Candidate, Start, Stop
 from ippg.solver.state import Ending, Multipliers, State, Status
@@ -74,7 +76,7 @@ class Reviewer:
         self.monitor = monitor
         self.last: tuple[Finding, Survey] | None = None
         self.surveys = self.rough_surveys = 0
-        self.has_searched = False
+        self.has_searched = self.was_degenerate = False
 
     def review(
         self, candidate: Candidate, recent: Sequence[Point], nit: int, is_last_path: bool
@@ -82,33 +84,51 @@ class Reviewer:
         state, strict, reason = candidate.state, candidate.strict, candidate.reason
         model = None if state.hessian is None else state.hessian()
         is_forward = state.point.truncation is not None and reason is not Stop.SLOW
-        if is_forward and not _is_at_vertex(state):
+        if is_forward and not self._forward_may_do(state, model):
             return Rerun(self._with_central_differences(state, strict, model))
         evidence = Evidence(model, recent, None, _LEAST_PROBES + nit // _STEPS_PER_PROBE)
         finding = self._judged(state, strict, evidence)
         was_rough = self.last is not None and self.last[1].roughness.matters
-        if finding.passes and not was_rough:
+        is_biased = is_forward and finding.verdict.mismatch > harmless_gain(finding.verdict.scales)
+        is_short = reason is Stop.NO_PROGRESS and self.last is None and _stopped_short(finding)
+        if finding.passes and not (was_rough or is_biased or is_short):
             return finding.success()
         if is_forward:
             return Rerun(self._with_central_differences(state, strict, model))
 
+        self._widen_scales(finding)
         finding, found = self._surveyed(finding, reason, _AFFORDABLE * nit)
         if finding.passes and not found.roughness.matters:
             return finding.success()
         last, self.last = self.last, (finding, found)
         self.surveys += 1
-        is_degenerate = last is not None and _is_degenerate(last[0]) and _is_degenerate(finding)
+        looks_degenerate = diagnosis.looks_degenerate(finding.probes, finding.verdict)
+        is_degenerate = looks_degenerate and self.was_degenerate
+        self.was_degenerate |= looks_degenerate
         if self.surveys > _MOST_SURVEYS or is_degenerate:
-            return _conclusion(finding, found, reason)
+            return self._conclusion(finding, found, reason)
 
         self._widen_scales(finding)
         start = _afresh(finding, found)
         goes_on = last is None or _has_progressed(last[0], finding) or not found.thorough
         if found.roughness.matters and (was_rough or not goes_on):
-            return self._on_rough_ground(finding, _conclusion(finding, found, reason), start, goes_on)
+            return self._on_rough_ground(
+                finding, self._conclusion(finding, found, reason), start, goes_on
+            )
         if goes_on or not is_last_path:
             return Rerun(start, in_vain=not goes_on)
-        return _conclusion(finding, found, reason)
+        return self._conclusion(finding, found, reason)
+
+    def _forward_may_do(self, state: State, model: Curvature | None) -> bool:
+        point, multipliers = state.point, state.multipliers()
+        values, terms, _ = residual_at(point, multipliers)
+        if not any_of(np.abs(values) >= _CANCELLED * terms):
+            return True  # at a vertex, errors change only the multipliers
+        if model is None or self.monitor.dual_tol < DUAL_TOL:
+            return False
+        diagonal = model.stiffness()
+        scales = self.monitor.scaling.at(point, state.g, diagonal)
+        return error_is_harmless(point, multipliers.y, diagonal, scales)
 
     def _judged(self, state: State, strict: Array, evidence: Evidence) -> Finding:
         monitor, point = self.monitor, state.point
@@ -116,7 +136,9 @@ class Reviewer:
         def under(multipliers: Multipliers) -> Finding:
             probes = Probes(monitor, point, multipliers.y, strict)
             verdict = judge(probes, state.g, multipliers, evidence)
-            return Finding(state._replace(multipliers=lambda: multipliers), probes, evidence, verdict)
+            return Finding(
+                state._replace(multipliers=lambda: multipliers), probes, evidence, verdict
+            )
 
         given = valid_multipliers(monitor, point, state.multipliers())
         finding = under(given)
@@ -129,7 +151,11 @@ class Reviewer:
 
     def _surveyed(self, finding: Finding, reason: Stop, affordable: int) -> tuple[Finding, Survey]:
         state, probes, evidence, verdict = finding
-        if self.last is not None and self.last[0].state.point is state.point and self.last[1].thorough:
+        if (
+            self.last is not None
+            and self.last[0].state.point is state.point
+            and self.last[1].thorough
+        ):
             return self.last
         # Roughness is the costliest explanation, so the others come first.
         thorough = self.last is not None and reason is not Stop.SLOW
@@ -153,7 +179,9 @@ class Reviewer:
             model = None  # the measured diagonal is the better preconditioner
         # Each probe of a differenced gradient costs as much as a column of the whole Hessian.
         by_values = self.monitor.problem.smooth.differenced
-        evidence = Evidence(model, (), found.diagonal, _LEAST_PROBES if by_values else _SURVEY_PROBES)
+        evidence = Evidence(
+            model, (), found.diagonal, _LEAST_PROBES if by_values else _SURVEY_PROBES
+        )
         return self._judged(state._replace(point=found.point), strict, evidence)
 
     def _widen_scales(self, finding: Finding) -> None:
@@ -178,6 +206,13 @@ class Reviewer:
             return Rerun(start)
         return ending
 
+    def _conclusion(self, finding: Finding, found: Survey, reason: Stop) -> Ending:
+        """No path could take a long step, so a slope now counts only over x's own range."""
+        state, probes, evidence, _ = finding
+        verdict = judge(probes, state.g, state.multipliers(), evidence._replace(horizon=1.0))
+        signs = Signs(found.roughness, reason is Stop.NOT_FINITE, self.was_degenerate)
+        return diagnosis.conclusion(probes, state, verdict, signs)
+
     def _with_central_differences(
         self, state: State, strict: Array, model: Curvature | None
     ) -> Start:
@@ -192,20 +227,17 @@ class Reviewer:
         return Start(sharp, scales, strict, state.multipliers(), state.memory())
 
 
-def _is_at_vertex(state: State) -> bool:
-    """There the errors of forward differences change only the multipliers."""
-    values, terms, _ = residual_at(state.point, state.multipliers())
-    return not any_of(np.abs(values) >= _CANCELLED * terms)
-
-
 def _afresh(finding: Finding, found: Survey) -> Start:
     state, probes = finding.state, finding.probes
     scales = probes.monitor.scaling.at(found.point, state.g, found.diagonal).variables
     return Start(found.point, scales, probes.strict, state.multipliers(), {}, found.hessian)
 
 
-def _is_degenerate(finding: Finding) -> bool:
-    return diagnosis.looks_degenerate(finding.probes, finding.verdict)
+def _stopped_short(finding: Finding) -> bool:
+    """Whether slight noise in `fun` may have kept a given gradient from the accuracy asked for."""
+    probes, verdict = finding.probes, finding.verdict
+    asked = (3 * probes.monitor.dual_tol) ** 2 * verdict.scales.variation
+    return not probes.problem.differenced and verdict.gain > max(asked, 100 * probes.noise)
 
 
 def _has_progressed(before: Finding, after: Finding) -> bool:
@@ -214,10 +246,3 @@ def _has_progressed(before: Finding, after: Finding) -> bool:
     old, new = (one.state.point.f + (one.state.g or 0.0) for one in (before, after))
     fell = old - new > max(after.verdict.allowed, after.probes.noise)
     return fell or after.verdict.gain < _PROGRESS * before.verdict.gain
-
-
-def _conclusion(finding: Finding, found: Survey, reason: Stop) -> Ending:
-    """No path could take a long step, so a slope now counts only over x's own magnitude."""
-    state, probes, evidence, _ = finding
-    verdict = judge(probes, state.g, state.multipliers(), evidence._replace(horizon=1.0))
-    return diagnosis.conclusion(probes, state, verdict, found.roughness, reason is Stop.NOT_FINITE)

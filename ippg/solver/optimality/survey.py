@@ -69,7 +69,9 @@ def survey(
         diagonal = np.abs(hessian.diagonal())
     else:
         diagonal = _estimated_diagonal(probes, scales)
-    return Survey(probes.point, diagonal if hessian is None else hessian, diagonal, roughness, thorough)
+    return Survey(
+        probes.point, diagonal if hessian is None else hessian, diagonal, roughness, thorough
+    )
 
 
 def with_whole_hessian(found: Survey, probes: Probes, g: float | None, affordable: int) -> Survey:

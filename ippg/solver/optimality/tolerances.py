@@ -48,13 +48,17 @@ class Tolerances(NamedTuple):
         magnitude = abs(point.f) + abs(g or 0.0) + abs(self.first_value)
         return gain <= max(self.dual, DUAL_TOL) * max(magnitude, 1.0)
 
-    def should_stop(self, gain: float, step: Array, point: Point, scales: Scales, diagonal: Array) -> bool:
+    def should_stop(
+        self, gain: float, step: Array, point: Point, scales: Scales, diagonal: Array
+    ) -> bool:
         """Whether a model that predicts this step and gain has converged."""
         if gain <= self.negligible_gain(point, scales):
             return _looks_small(max(VISIBLE, self.dual), step, point, scales, diagonal)
         if gain > _VALUE * self.dual * scales.value:
             return False
-        if not _looks_small(min(self.residual, VISIBLE / DUAL_TOL * self.dual), step, point, scales, diagonal):
+        if not _looks_small(
+            min(self.residual, VISIBLE / DUAL_TOL * self.dual), step, point, scales, diagonal
+        ):
             return False
         # After a start far out, a scale may exceed anything that the user would call x's size.
         sizes = np.minimum(scales.variables, np.maximum(np.abs(point.x), 1.0))
@@ -89,6 +93,11 @@ def beyond_doubt(scales: Scales) -> float:
     if scales.value < _VANISHED * scales.variation:
         return np.inf
     return _BEYOND_DOUBT * min(scales.value, scales.variation)
+
+
+def harmless_gain(scales: Scales) -> float:
+    """The same for the error of differences, whose bound is seldom attained."""
+    return 30 * _BEYOND_DOUBT * min(scales.value, scales.variation)
 
 
 def _looks_small(share: float, step: Array, point: Point, scales: Scales, diagonal: Array) -> bool:

@@ -12,7 +12,7 @@ Differenced derivatives must also agree with the values along a line.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -76,14 +76,15 @@ class Verdict(NamedTuple):
 def judge(probes: Probes, g: float | None, multipliers: Multipliers, evidence: Evidence) -> Verdict:
     monitor, point = probes.monitor, probes.point
     residual, exact = residual_at(point, multipliers), probes.exact_hessian
-    diagonal = _Diagonal(probes, evidence, exact)
+    diagonal = _Diagonal(probes, evidence, residual.error)
     verdict = _by_single_variables(probes, g, multipliers, residual, diagonal.best(), evidence)
     if not verdict.feasible:
         return verdict
     if probes.problem.differenced:
         mismatch = _mismatch(probes, residual, verdict)
         verdict = verdict._replace(gain=max(verdict.gain, mismatch), mismatch=mismatch)
-    if verdict.free_gain <= beyond_doubt(verdict.scales) or verdict.gain == np.inf:
+    is_settled = verdict.solved or diagonal.is_measured
+    if is_settled and (verdict.free_gain <= beyond_doubt(verdict.scales) or verdict.gain == np.inf):
         return verdict
 
     positive = _positive(verdict)
@@ -94,7 +95,9 @@ def judge(probes: Probes, g: float | None, multipliers: Multipliers, evidence: E
         return verdict
     error = residual.rounding(point.x, verdict.diagonal) + residual.error
     estimate, mismatch = None, verdict.mismatch
-    for count, estimate in enumerate(decrement.estimates(residual.values, error, evidence.horizon), 1):
+    for count, estimate in enumerate(
+        decrement.estimates(residual.values, error, evidence.horizon), 1
+    ):
         if estimate.secant is not None and not diagonal.is_measured:
             diagonal.add(estimate.secant)
             verdict = _by_single_variables(
@@ -118,13 +121,13 @@ def judge(probes: Probes, g: float | None, multipliers: Multipliers, evidence: E
 class _Diagonal:
     """The Hessian's diagonal, as measurements around the point bound it."""
 
-    def __init__(self, probes: Probes, evidence: Evidence, exact: Any) -> None:
-        point, self.model = probes.point, evidence.model
-        self.count, self.bound = 0, np.zeros(point.x.size)
+    def __init__(self, probes: Probes, evidence: Evidence, error: Array) -> None:
+        point, exact, self.model = probes.point, probes.exact_hessian, evidence.model
+        self.error, self.bound = error, np.zeros(point.x.size)
         self.measured = evidence.diagonal
         if self.measured is None and hasattr(exact, "diagonal"):
             self.measured = np.abs(exact.diagonal())
-        if self.measured is None and probes.problem.smooth.differenced:
+        if self.measured is None and probes.problem.smooth.differenced and point.truncation is None:
             self.measured = probes.second_differences()
         self.is_measured = self.measured is not None
         if self.is_measured:
@@ -136,14 +139,16 @@ class _Diagonal:
             length = largest(np.abs(step) / magnitudes)
             if _SHORTEST_SECANT * travel < length <= _LONGEST_SECANT * travel:
                 change = lagrangian_gradient(other, probes.y) - probes.base_gradient
-                if other.truncation is None:
+                if (other.truncation is None) == (point.truncation is None):
                     self.add(Secant(step, change))
 
     def add(self, secant: Secant) -> None:
         """By the Cauchy-Schwarz inequality, H[j, j] >= (H s)[j]**2 / s.H s."""
-        work = np.abs(secant.step).dot(np.abs(secant.change))
+        change = np.abs(secant.change)
+        work = np.abs(secant.step).dot(change)
         if work > 0:
-            self.bound = np.maximum(self.bound, secant.change * secant.change / work)
+            change = np.maximum(change - 2 * self.error, 0.0)
+            self.bound = np.maximum(self.bound, change * change / work)
 
     def best(self) -> Array:
         if self.measured is not None:
@@ -215,7 +220,11 @@ def _resistance(probes: Probes, scales: Array) -> Array:
 
 
 def _uncertain_gain(
-    probes: Probes, multipliers: Multipliers, residual: Residual, stiffness: Array, evidence: Evidence
+    probes: Probes,
+    multipliers: Multipliers,
+    residual: Residual,
+    stiffness: Array,
+    evidence: Evidence,
 ) -> float:
     """The gain that could hide in the error of differences."""
     problem, point = probes.problem, probes.point
