@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ippg.arrays import Array
+from ippg.arrays import Array, largest
 from ippg.linalg.curvature import Curvature
 from ippg.linalg.kkt import KKTSystems
 from ippg.linalg.ordering import COSTLY_BLOCK
@@ -26,6 +26,8 @@ _COSTLY_SECONDS, _MOST_COST = 10.0, 8.0
 _WEIGHT_PER_VARIABLE = 0.1
 #: An objective that tends to zero keeps this share of its first change as its scale.
 _LEAST_SCALE = 1e-7
+#: Scales are renewed once a variable has moved by this many of its own.
+_OUTGROWN = 1e3
 #: A variable on which nothing acts is taken to matter this share as much as the mean one.
 _FAINTEST = 1e-8
 
@@ -83,6 +85,10 @@ class Context:
     def nearly_feasible(self, residual: Array) -> bool:
         return self.violation(residual) <= _SMALL_VIOLATION * residual.size
 
+    def has_outgrown_scales(self, at: Linearization) -> bool:
+        travelled = np.abs(at.point.x - self.start.point.x)[: self.form.n]
+        return largest(travelled / self.scales[: self.form.n]) > _OUTGROWN
+
     def rescaled(self, at: Linearization) -> Context:
         """With scales that allow for how far the variables have come."""
         travelled = np.abs(at.point.x - self.start.point.x)
@@ -98,7 +104,9 @@ class Context:
         curved = hessian.stiffness() * scales**2
         mean = (self.form.first_order_change(at, self.scales) + curved.sum()) / scales.size or 1.0
         own = self.form.balanced_terms(at, y)[: scales.size] * scales + curved
-        return (np.clip(own, _FAINTEST * mean, mean) + mu) / scales**2
+        return (
+            np.clip(own, _FAINTEST * min(mean, self.first_change / scales.size), mean) + mu
+        ) / scales**2
 
     def hessian_diagonal(self, hessian: Curvature) -> Array:
         return np.concatenate((hessian.stiffness(), np.zeros(self.problem.n_auxiliary)))

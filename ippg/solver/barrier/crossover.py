@@ -12,15 +12,15 @@ from ippg.linalg.curvature import Curvature
 from ippg.solver.barrier.context import Context
 from ippg.solver.barrier.faces import Pieces, exchange, subgradients
 from ippg.solver.barrier.form import Linearization
-from ippg.solver.barrier.newton import PROXIMAL, ReducedSystem, factor_convex
+from ippg.solver.barrier.newton import FAINT_SHIFT, PROXIMAL, ReducedSystem, factor_convex
 from ippg.solver.state import State
 
-_MOST_STEPS, _MOST_EXCHANGES, _MOST_CORRECTIONS = 12, 8, 5
+_MOST_STEPS, _MOST_EXCHANGES, _MOST_CORRECTIONS = 30, 8, 5
 _SOLVE_TOLERANCE, _CORRECTION_TOLERANCE = 1e-10, 1e-6
 #: On one face, each step must leave at most this share of the last one's predicted reduction.
 #: A learnt Hessian converges less evenly.
 _SLOWEST_FALL, _SLOWEST_LEARNT_FALL = 0.5, 3.0
-#: A step is flat if damping gives it more than this share of its curvature.
+#: A step is flat if faint damping gives it more than this share of its curvature.
 _FLAT = 0.1
 #: A multiplier may have the wrong sign by this share of the terms that it balances.
 _SIGN_TOLERANCE = 1e-10
@@ -114,8 +114,9 @@ def _solve_model(context: Context, model: Model, face: Pieces, mu: float) -> Fac
             own = abs(d.dot(image)) + form.kinks.bend.dot((target - w) ** 2)
             added = (damping + (shift + PROXIMAL) * typical).dot(d * d)
             new_y = np.clip(y + dy, least[n:], most[n:])
+            flat = added > _FLAT * own and shift <= FAINT_SHIFT
             convex = hessian.plus(shift * typical)
-            return FaceStep(face, target, new_y, system, convex, (own + added) / 2, added > _FLAT * own)
+            return FaceStep(face, target, new_y, system, convex, (own + added) / 2, flat)
         if changed >= last_changed:
             break
         face, last_changed = better, changed

@@ -16,6 +16,7 @@ from ippg.solver.barrier.crossover import Model, cross_over
 from ippg.solver.barrier.faces import face_of_multipliers, identify_face
 from ippg.solver.barrier.form import Linearization
 from ippg.solver.barrier.newton import (
+    FAINT_SHIFT,
     Iterate,
     NewtonSystem,
     barrier_curvature,
@@ -35,11 +36,13 @@ from ippg.solver.state import State
 _FIRST_CROSSOVER, _RETRY, _LAST_CROSSOVER = 1e-9, 30.0, 1e-15
 #: Newton's method removes residuals far faster than it closes the duality gap.
 _RESIDUAL_WEIGHT = 1e-3
-#: Near the end the shift stays above this. Fainter negative curvature, as on a singular arc,
+#: With this share left the shift stays above a faint one. Fainter negative curvature, as on a singular arc,
 #: would be followed for hundreds of steps that gain next to nothing.
-_NEARLY_SOLVED, _FAINT_SHIFT = 1e-6, 3e-4
+_NEARLY_SOLVED = 1e-6
 #: So many steps in a row under this length mean that the iterate has jammed.
 _SHORT_STEP, _MOST_SHORT_STEPS = 0.05, 5
+#: Multipliers that outweigh the objective this much show linearised constraints that conflict.
+_INCONSISTENT = 1e12
 _MOST_RESTORATIONS = 8
 #: Steps in a row that may change the objective by no more than `_IDLE` of its scale.
 _IDLE, _MOST_IDLE_STEPS = 1e-12, 10
@@ -115,9 +118,14 @@ def _follow_path(
         predictor = predict(system)
         scale = context.objective_scale(at, hessian)
         left = (predictor.gap + _RESIDUAL_WEIGHT * predictor.residuals) / scale
+        is_feasible = context.nearly_feasible(system.residual)
+        if not (
+            is_feasible or predictor.residuals <= _INCONSISTENT * (context.first_change + scale)
+        ):
+            return context, iterate, None
 
         is_due = left <= controls.crossover_at or controls.idle_steps == _MOST_IDLE_STEPS // 2
-        if is_due and context.nearly_feasible(system.residual):
+        if is_due and is_feasible:
             face = identify_face(form, iterate, predictor.step)
             allowance = predictor.gap + predictor.residuals
             model = Model(at, w, y, hessian)
@@ -126,7 +134,7 @@ def _follow_path(
             controls = controls._replace(crossover_at=min(left, controls.crossover_at) / _RETRY)
 
         if left <= _NEARLY_SOLVED and controls.crossover_at == _FIRST_CROSSOVER:
-            shift = max(reduced.shift, _FAINT_SHIFT)
+            shift = max(reduced.shift, FAINT_SHIFT)
         else:
             shift = reduced.shift
 
@@ -143,10 +151,12 @@ def _follow_path(
             hessian = context.hessians.at(iterate.at, iterate.y, context.strict)
             yield context.state(iterate.at, iterate.y, mu, hessian)
 
+        if context.has_outgrown_scales(iterate.at):
+            context, controls = context.rescaled(iterate.at), controls._replace(filter=())
         if controls.short_steps >= _MOST_SHORT_STEPS:
             if search.blocked and context.may_relax:
                 context = replace(context, strict=context.problem.keep_feasible)
-            elif not context.nearly_feasible(system.residual):
+            elif not is_feasible:
                 return context, iterate, None
             elif accepted is None:
                 break

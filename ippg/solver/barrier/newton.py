@@ -18,6 +18,8 @@ _FIRST_SHIFT, _LEAST_SHIFT, _MOST_SHIFT = 1e-4, 1e-8, 1e20
 _SHIFT_FALL, _SHIFT_RISE, _FIRST_RISE = 1 / 3, 8.0, 100.0
 #: The scaling of the system takes a variable to have at least this share of the typical curvature.
 _LEAST_CURVATURE = 1e-2
+#: Negative curvature that this shift covers has next to nothing to gain.
+FAINT_SHIFT = 3e-4
 #: Always added. Less curvature than this would be lost in the rounding of the factors.
 PROXIMAL = 1e-9
 #: The relative residual to which a step is refined.
