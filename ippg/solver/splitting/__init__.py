@@ -15,6 +15,7 @@ from ippg.solver.monitor import Monitor
 from ippg.solver.path import PathRun, Start
 from ippg.solver.settings import Settings
 from ippg.solver.splitting import admm, proximal_gradient
+from ippg.solver.splitting.diagnosis import MANY_VARIABLES
 from ippg.solver.splitting.limits import limits_of
 from ippg.solver.splitting.term import longest_step, natural_step, parts_of, prox_error, scattered
 
@@ -40,7 +41,7 @@ def suits(problem: Problem, settings: Settings, start: Start) -> str | None:
     if not (spectral or foreign):
         return None
     bounded = limits_of(problem).bounded.size
-    many = problem.m + bounded >= _MANY_LIMITS and problem.n >= admm.MANY_VARIABLES
+    many = problem.m + bounded >= _MANY_LIMITS and problem.n >= MANY_VARIABLES
     if spectral and many:
         return "ADMM, since g acts on a spectrum under many constraints or bounds"
     if bounded and not all(part._convex for part in spectral):

@@ -11,7 +11,7 @@ from ippg.problem.point import Point
 from ippg.problem.problem import Problem
 from ippg.solver.monitor import Monitor
 
-#: Tries at a point that is inside and finite. Each goes at least this much further back.
+#: Tries at a point that is inside and finite.
 _MOST_TRIES = 12
 #: A point that was drawn back keeps this share of its excess as room inside the limit.
 _ROOM = 0.1
@@ -23,6 +23,8 @@ def anchor_near(
     """The derivatives at x, or on the way from there to `centre`, where the strict constraints
     hold. None if no such point is nearer x than `last` is."""
     farthest = length_of(x - last.x)
+    if not farthest < math.inf:
+        return None
     for _ in range(_MOST_TRIES):
         c = problem.rows(x)
         back = _share_outside(problem, c, centre.c, strict)

@@ -16,10 +16,11 @@ from ippg.arrays import Array, largest, length_of
 from ippg.problem.point import Point
 from ippg.problem.problem import Problem
 from ippg.prox._base import Operator
+from ippg.solver.handover import continue_with_sqp
 from ippg.solver.monitor import Monitor
 from ippg.solver.path import Candidate, PathRun, Start, Stop
 from ippg.solver.settings import Settings
-from ippg.solver.splitting.residuals import AIM, MOST_STEPS, dual_residual, stagnates
+from ippg.solver.splitting.residuals import MOST_STEPS, dual_residual, stagnates, targets_for
 from ippg.solver.splitting.term import (
     is_tolerable,
     limited_by_prox,
@@ -66,15 +67,18 @@ def run(problem: Problem, settings: Settings, start: Start, monitor: Monitor) ->
     current = Iterate(point, term._value(point.x), np.zeros(problem.n), step, point)
     yield current.state()
 
+    target = targets_for(monitor, start).dual
     reviews: list[float] = []
     shorter: list[float] | None = None  # the steps that are left to try on an inexact prox
     for iteration in count(1):
         accepted = _advance(problem, monitor, start, current, min(_GROWTH * current.step, ceiling))
+        if accepted is None and iteration == 1:  # the start may lie outside g's domain
+            return (yield from continue_with_sqp(problem, settings, start, monitor))
         if accepted is None:
             break
         current, point = accepted, accepted.point
         dual = dual_residual(point.gradient, current.subgradient, point.x / current.step)
-        converged = dual <= AIM * monitor.dual_tol
+        converged = dual <= target
         if not converged and iteration % _REVIEW:
             yield current.state()
             continue
@@ -87,7 +91,8 @@ def run(problem: Problem, settings: Settings, start: Start, monitor: Monitor) ->
         if exact and finished:
             return Candidate(current.state(), Stop.CONVERGED, start.strict)
         if exact and (iteration >= MOST_STEPS or stagnates(reviews, _REVIEW)):
-            break
+            here = Start(point, start.scales, start.strict, current.state().multipliers())
+            return (yield from continue_with_sqp(problem, settings, here, monitor))
         if finished:
             if shorter is None:
                 shorter = [share * current.step for share in _SHORTER]

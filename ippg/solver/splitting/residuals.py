@@ -10,14 +10,17 @@ import numpy as np
 from ippg.arrays import Array, largest, length_of
 from ippg.prox._builtin import Set
 from ippg.solver.monitor import Monitor
+from ippg.solver.path import Start
 from ippg.solver.splitting.douglas_rachford import Split
 from ippg.solver.splitting.limits import Limits
 from ippg.solver.splitting.model import Model
 
 #: A point that was moved by this share of its length, to meet the bounds, is still in g's domain.
 IN_DOMAIN = 1e-10
-#: The share of each tolerance that the path aims for, so that the verdict has room.
-AIM = 0.1
+#: The share of each tolerance that the path aims for, at first and after the verdict said no.
+_AIM, _SECOND_AIM = 0.1, 1e-3
+#: Where g is flat along the face, larger residuals than this say little of what is left to gain.
+_LOOSEST = 1e-6
 #: Where f is stationary by itself no terms cancel, and a move of this share of x sets the scale.
 _LEAST_MOVE = 1e-4
 #: The path gives up when this many iterations have not cut the residuals by this factor.
@@ -27,6 +30,16 @@ MOST_STEPS = 2000
 #: Infeasibility shows as a level violation, while the multipliers grow by this factor.
 DIVERGENCE, _LEVEL, _LEAST_VIOLATION = 1e4, 1.1, 1e-6
 _TINY = float(np.finfo(float).tiny)
+
+
+class Targets(NamedTuple):
+    dual: float
+    primal: float
+
+
+def targets_for(monitor: Monitor, start: Start) -> Targets:
+    aim = _AIM if start.hessian is None else _SECOND_AIM
+    return Targets(aim * min(monitor.dual_tol, _LOOSEST), aim * min(monitor.primal_tol, _LOOSEST))
 
 
 class Residuals(NamedTuple):
@@ -39,10 +52,10 @@ class Residuals(NamedTuple):
     def violation(self) -> float:
         return max(largest(self.misses), self.outside)
 
-    def excess(self, monitor: Monitor) -> float:
-        """The worst residual over its tolerance."""
-        primal = largest(self.misses) / (AIM * monitor.primal_tol)
-        return max(self.dual / (AIM * monitor.dual_tol), primal, self.outside / IN_DOMAIN)
+    def excess(self, targets: Targets) -> float:
+        """The worst residual over its target."""
+        primal = largest(self.misses) / targets.primal
+        return max(self.dual / targets.dual, primal, self.outside / IN_DOMAIN)
 
 
 def measure(limits: Limits, model: Model, split: Split) -> Residuals:

@@ -10,6 +10,7 @@ from ippg.arrays import Array, length_of
 from ippg.solver.splitting.douglas_rachford import Split, build_map
 from ippg.solver.splitting.limits import Limits
 from ippg.solver.splitting.model import Model
+from ippg.solver.splitting.residuals import measure, needs_no_multipliers
 from ippg.solver.splitting.term import natural_step
 
 #: The step stays within these multiples of |x| / |multipliers|. Near a degenerate solution the
@@ -17,9 +18,15 @@ from ippg.solver.splitting.term import natural_step
 _SHORTEST, _LONGEST = 1e-2, 10.0
 #: A change restarts the acceleration, so it must be by at least this factor.
 _WORTHWHILE = 1.7
-#: The iterates circle if they end this near their start, for the length of their way, and the
-#: residual stays above this share of what it was.
-_CIRCLING, _NO_GAIN = 0.2, 0.7
+#: Multipliers under this share of the curvature times x do not lengthen the step any further.
+_FAINT = 0.01
+#: The residual is level if it keeps this share over a window.
+_NO_GAIN = 0.7
+#: If one of the primal and the dual residual then exceeds the other by the first factor, the step
+#: changes by the second.
+_LOPSIDED, _JOLT = 10.0, 4.0
+#: The iterates circle if they end this near their start, for the length of their way.
+_CIRCLING = 0.2
 
 
 class Window(NamedTuple):
@@ -44,10 +51,22 @@ def first_step(limits: Limits, model: Model, split: Split, scales: Array) -> flo
     return natural_step(limits.term, split.x + move[: scales.size], model.gradient, scales)
 
 
-def next_window(window: Window, split: Split, slope: float, convex: bool) -> Window:
-    """`slope` is a typical length of the multipliers."""
-    ceiling = window.step / 2 if not convex and _circles(window, split) else window.ceiling
-    step = min(_balanced(window, split, slope), ceiling)
+def next_window(window: Window, limits: Limits, model: Model, split: Split) -> Window:
+    residuals, ceiling = measure(limits, model, split), window.ceiling
+    is_level = window.least > _NO_GAIN * window.least_before
+    if is_level and not limits.term._convex and _circles(window, split):
+        ceiling = window.step / 2
+    elif needs_no_multipliers(limits, model):
+        ceiling = window.step
+
+    if is_level and residuals.violation > _LOPSIDED * residuals.dual > 0:
+        step = window.step / _JOLT
+    elif is_level and residuals.dual > _LOPSIDED * residuals.violation:
+        step = window.step * _JOLT
+    else:
+        slope = residuals.multiplier + _FAINT * length_of(model.curvature * split.x)
+        step = _balanced(window, split, slope)
+    step = min(step, ceiling)
     return Window(step, ceiling, split, window.least if step == window.step else np.inf)
 
 
@@ -70,4 +89,4 @@ def _circles(window: Window, split: Split) -> bool:
     """On a set that is not convex, a step that is too long keeps the iterates from settling."""
     first = window.first
     moved = length_of(split.x - first.x + window.step * (split.subgradient - first.subgradient))
-    return moved < _CIRCLING * window.travelled and window.least > _NO_GAIN * window.least_before
+    return moved < _CIRCLING * window.travelled
