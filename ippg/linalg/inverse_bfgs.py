@@ -27,12 +27,13 @@ class InverseBFGS:
     The rows form a ring: to drop the oldest pair is to clear its row of inv(R).
     """
 
-    def __init__(self, memory: int, first: Array) -> None:
-        self.memory, self.first = memory, first
+    def __init__(self, memory: int, first: Array, guessed: bool = False) -> None:
+        """A `guessed` first matrix comes from magnitudes, not from curvature, and has no size."""
         self._pairs = np.empty((2, memory, first.size))
         self._nonzero = np.empty((memory, first.size), bool)  # of the steps
         self._triangle = np.zeros((memory, memory))  # inv(R)
-        self._diagonal = SecantDiagonal(first)
+        self._diagonal = SecantDiagonal(first, memory, guessed)
+        self.memory, self.first = memory, self._diagonal.shape if guessed else first
         self.forget()
 
     def forget(self) -> None:
@@ -52,7 +53,8 @@ class InverseBFGS:
         first = self._diagonal.update(step, change if moved is None else change * moved, curvature)
         if first is not None:
             self.first = first
-        if self.count:
+        # A last step that moved what is now held would bring that move into every later pair.
+        if self.count and (moved is None or not np.logical_and(self._newest[0], ~moved).any()):
             step, change, curvature = self._conjugated(step, change, curvature)
         self._store(step, change, 1 / sqrt(curvature))
         return True
@@ -81,28 +83,32 @@ class InverseBFGS:
             np.multiply(change, factor, pairs[1, at]),
         )
 
-    def _inverse_triangle(self, steps: Array, changes: Array) -> Array:
-        """inv(R), brought up to date. The arguments may lack entries in which no step has moved."""
-        size = len(steps)
+    def _inverse_triangle(self, free: Array | None) -> Array:
+        """inv(R), brought up to date for products on the `free` entries."""
+        steps, changes, size = self._steps, self._changes, len(self._steps)
         inverse = self._triangle[:size, :size]
         if self.count == self._in_triangle + 1:
             at = self._in_triangle % size
             inverse[at] = 0.0
-            products = steps.dot(changes[at])
+            products = steps.dot(changes[at] if free is None else changes[at] * free)
             products[at] = 0.0
             inverse[:, at] = -inverse.dot(products)
             inverse[at, at] = 1.0
         elif self.count > self._in_triangle:
-            rows = np.arange(self.count - size, self.count) % size
-            ordered = np.triu(steps[rows].dot(changes[rows].T), 1) + np.eye(size)
-            inverse[np.ix_(rows, rows)] = lapack.dtrtri(ordered)[0]
+            rows = self._oldest_first()
+            products = steps[rows].dot(changes[rows].T)
+            inverse[np.ix_(rows, rows)] = lapack.dtrtri(np.triu(products, 1) + np.eye(size))[0]
         self._in_triangle = self.count
         return inverse
+
+    def _oldest_first(self) -> Array:
+        size = len(self._steps)
+        return np.arange(self.count - size, self.count) % size
 
     def solve(self, vector: Array, free: Array | None = None) -> Array:
         """H @ vector. With `free`, the pairs are cut down to those entries; so must `vector` be."""
         steps, changes = self._steps, self._changes
-        inverse = self._inverse_triangle(steps, changes)
+        inverse = self._inverse_triangle(free)
         shares = inverse.dot(steps.dot(vector))
         image = vector - shares.dot(changes)
         image *= self.first
@@ -128,7 +134,8 @@ class InverseBFGS:
         if index is not None:
             steps, changes, first = steps.take(index, 1), changes.take(index, 1), first[index]
         if first.size <= 2 * size:
-            return DenseHessian(steps, changes, first, self._inverse_triangle(steps, changes))
+            rows = self._oldest_first()
+            return DenseHessian(steps.take(rows, 0), changes.take(rows, 0), first)
         return CompactHessian(steps, changes, first, (np.arange(size) - self.count) % size)
 
     def curvature(self) -> Curvature:

@@ -18,11 +18,11 @@ from ippg.linalg.curvature import Correction, Curvature
 class DenseHessian:
     """For about as many pairs as variables, or more."""
 
-    def __init__(self, steps: Array, changes: Array, first: Array, triangle: Array) -> None:
-        """`triangle` is the inv(R) of `InverseBFGS`."""
+    def __init__(self, steps: Array, changes: Array, first: Array) -> None:
+        """The oldest pair comes first."""
         n = first.size
         # The inverse is a sum of two Gram matrices, so no cancellation makes it indefinite.
-        u = triangle.dot(steps)
+        u = lapack.dtrtrs(steps.dot(changes.T), steps, unitdiag=1)[0]
         v = changes.T.dot(u)
         v.flat[:: n + 1] -= 1.0
         inverse = (v.T * first).dot(v) + u.T.dot(u)

@@ -10,8 +10,13 @@ from ippg.arrays import Array
 
 #: Each pair counts this much less than the next, so the fit follows a Hessian that changes.
 _FORGETTING = 0.85
-#: The fit replaces the prior once it has predicted new pairs better by this factor.
+#: The fit is used once it has predicted new pairs better than any fixed shape, by this factor.
 _EVIDENCE = log(2.0)
+#: It needs more where the pairs can span all variables and so learn mild scales themselves. A
+#: multiple of the identity keeps x in the span of the gradients, which some callers rely on.
+_STRONG_EVIDENCE = log(1e3)
+#: A guessed prior whose entries lie within this ratio suggests one unit for all, and is not used.
+_CHANCE_SPREAD = 1e6
 #: Every entry is taken to have seen this share of an average pair that agrees with the last fit.
 _INERTIA = 1e-6
 #: While the fit trails, only the first few pairs and then one in a few go into it, to save time.
@@ -26,37 +31,55 @@ class SecantDiagonal:
 
     The diagonal h that minimises the sum of s @ (s / h) + y @ (h * y) over the pairs is
     sqrt(sum(s**2) / sum(y**2)), whatever the variables' units. Where they share one unit it is
-    only a noisy copy of the prior's shape, so it is used while it predicts new pairs better.
+    only a noisy identity. So three shapes compete to predict each new pair: the identity, the
+    prior and that fit.
     """
 
-    def __init__(self, prior: Array) -> None:
-        self._prior = self._fit = self._shape = (prior, 1 / prior)
+    def __init__(self, prior: Array, memory: int, guessed: bool) -> None:
+        ones = np.ones(prior.size)
+        self._shapes = [(ones, ones)]  # each with its reciprocal; the last one is the fit
+        if prior.max() > (_CHANCE_SPREAD if guessed else 1.0) * prior.min():
+            self._shapes.insert(0, (prior, 1 / prior))
+        self._shapes.append(self._shapes[0])
+        self._misfits = [0.0] * len(self._shapes)  # sums of logarithms
+        self._evidence = _STRONG_EVIDENCE if prior.size <= memory else _EVIDENCE
         self._step_squares, self._change_squares = np.zeros((2, prior.size))
-        self._lead, self._seen = 0.0, 0
+        self._best, self._lead, self._seen = 0, 0.0, 0
+
+    @property
+    def shape(self) -> Array:
+        return self._shapes[self._best][0]
 
     def update(self, step: Array, change: Array, curvature: float) -> Array | None:
         """The new estimate, or None if it would overflow. `curvature` is step @ change."""
         steps, changes = step * step, change * change
         self._seen += 1
         if self._lead > 0 or self._seen <= _FIRST_FEW or not self._seen % _SAMPLING:
-            self._refit(steps, changes, curvature)
-        shape, reciprocal = self._shape
+            self._learn(steps, changes, curvature)
+        shape, reciprocal = self._shapes[self._best]
         short, long = curvature / changes.dot(shape), steps.dot(reciprocal) / curvature
         size = float(short) ** (1 - _BOLDNESS) * float(long) ** _BOLDNESS
         return shape * size if 0 < size < inf else None
 
-    def _refit(self, steps: Array, changes: Array, curvature: float) -> None:
-        (fit, reciprocal), (prior, prior_reciprocal) = self._fit, self._prior
-        of_step, of_change = float(steps.dot(reciprocal)), float(changes.dot(fit))
-        misfit, prior_misfit = of_step * of_change, steps.dot(prior_reciprocal) * changes.dot(prior)
-        if not (0 < misfit < inf and 0 < prior_misfit < inf):
+    def _learn(self, steps: Array, changes: Array, curvature: float) -> None:
+        norms = [(float(steps.dot(one)), float(changes.dot(other))) for other, one in self._shapes]
+        if not all(0 < of_step * of_change < inf for of_step, of_change in norms):
             return
-        self._lead = _FORGETTING * self._lead + log(prior_misfit) - log(misfit)
+        self._misfits = [
+            _FORGETTING * misfit + log(of_step * of_change)
+            for misfit, (of_step, of_change) in zip(self._misfits, norms, strict=True)
+        ]
+        least = min(self._misfits[:-1])
+        self._lead = least - self._misfits[-1]
+        self._best = -1 if self._lead > self._evidence else self._misfits.index(least)
+        self._refit(steps, changes, curvature, sqrt(norms[-1][0]) / sqrt(norms[-1][1]))
+
+    def _refit(self, steps: Array, changes: Array, curvature: float, size: float) -> None:
+        """The last fit, times `size`, suits the new pair best."""
         self._step_squares = _FORGETTING * self._step_squares + steps * (1 / curvature)
         self._change_squares = _FORGETTING * self._change_squares + changes * (1 / curvature)
-        inertia, size = _INERTIA / steps.size, sqrt(of_step) / sqrt(of_change)
+        (fit, reciprocal), inertia = self._shapes[-1], _INERTIA / steps.size
         above = self._step_squares + (inertia * size) * fit
         below = self._change_squares + (inertia / size) * reciprocal
         fit = np.sqrt(above / below)
-        self._fit = fit, 1 / fit
-        self._shape = self._fit if self._lead > _EVIDENCE else self._prior
+        self._shapes[-1] = fit, 1 / fit

@@ -7,7 +7,7 @@ from math import inf
 
 import numpy as np
 
-from ippg.arrays import Array, length_of
+from ippg.arrays import Array, largest, length_of
 from ippg.linalg.curvature import Curvature
 from ippg.linalg.inverse_bfgs import InverseBFGS
 from ippg.problem.problem import Problem
@@ -33,7 +33,7 @@ _PATIENCE = 8
 
 def run(problem: Problem, settings: Settings, start: Start, monitor: Monitor) -> PathRun:
     term = Separable(problem)
-    evaluator = Evaluator(problem, term, monitor, start.strict)
+    evaluator = Evaluator(problem, term, monitor, start)
     model = _first_model(problem, settings, start, evaluator.differenced)
 
     def diagonal() -> Array:
@@ -59,6 +59,7 @@ def run(problem: Problem, settings: Settings, start: Start, monitor: Monitor) ->
     # Without curvature to go by, a step is given this length in units of the scales.
     reach = None if model.count or start.hessian is not None else 1.0
     chances = 0 if evaluator.differenced or model.count else _chances(model)
+    gtol = inf if settings.gtol is None or evaluator.differenced else settings.gtol
     least_gain, idle, no_step = inf, 0, np.zeros(problem.n)
     while True:
         orthant = term.orthant(iterate.point.x, iterate.gradient, model.first)
@@ -69,7 +70,7 @@ def run(problem: Problem, settings: Settings, start: Start, monitor: Monitor) ->
 
         whole_step = orthant.embed(step, no_step)
         converged = monitor.should_stop(iterate.point, iterate.g, whole_step, gain, diagonal)
-        converged = converged and not orthant.lands(step)  # zeros and bounds must be exact
+        converged = converged and _is_final(orthant, step, gtol)
         yield (state := state_at(iterate, converged))
         if converged:
             return Candidate(state, Stop.CONVERGED, start.strict)
@@ -78,7 +79,7 @@ def run(problem: Problem, settings: Settings, start: Start, monitor: Monitor) ->
         if not 0 < gain < inf or idle >= _PATIENCE:
             return Candidate(state, Stop.NO_PROGRESS, start.strict)
 
-        trial = line_search(evaluator, iterate, orthant, step)
+        trial = line_search(evaluator, iterate, orthant, step, guessed=reach is not None)
         if isinstance(trial, Stop):
             return Candidate(state, trial, start.strict)
         chances -= trial.length < 1 and model.count > 0 and orthant.cuts(step)
@@ -99,10 +100,16 @@ def _first_model(
     memory = settings.memory or min(max(cheap, _FEWEST_PAIRS), _MOST_PAIRS)
     first = start.scales * start.scales
     if start.hessian is None:
-        return InverseBFGS.restored(memory, problem.n, start.memory) or InverseBFGS(memory, first)
+        restored = InverseBFGS.restored(memory, problem.n, start.memory)
+        return restored or InverseBFGS(memory, first, guessed=True)
     if start.hessian.ndim == 2:
         return InverseBFGS.of_matrix(memory, start.hessian, first)
     return InverseBFGS(memory, 1 / start.hessian)
+
+
+def _is_final(orthant: Orthant, step: Array, gtol: float) -> bool:
+    """However short the step, it is taken if it makes a zero or a bound exact, or gtol needs it."""
+    return not orthant.lands(step) and largest(np.abs(orthant.slope)) <= gtol
 
 
 def _chances(model: InverseBFGS) -> int:

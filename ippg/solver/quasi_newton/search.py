@@ -12,7 +12,7 @@ from ippg.arrays import EPS, Array
 from ippg.problem.point import Point
 from ippg.problem.problem import Problem
 from ippg.solver.monitor import Monitor
-from ippg.solver.path import Stop
+from ippg.solver.path import Start, Stop
 from ippg.solver.quasi_newton.orthant import Orthant, Separable
 
 #: Armijo's constant: the share of the first-order reduction that a step must achieve.
@@ -25,12 +25,16 @@ _STILL_FALLING = 0.2
 _WORTH_A_VALUE = 0.4
 #: A difference of two values may be off by this many times the noise of one.
 _NOISE_MARGIN = 4.0
+#: Below this share of |f| and of its fall, a change may be noise that nothing has measured yet.
+_SLIGHT = 1e-6
 #: Values show the shape of the objective only where they differ by this many times their noise.
 _CLEAR = 100.0
 #: The first extrapolation multiplies the length by this; each further one by twice as much.
 _GROWTH = 4.0
 #: The first backtrack keeps at least this share of the length; each further one may keep less.
 _SHRINK, _HARSHER, _HARSHEST = 0.1, 0.3, 1e-4
+#: A length that was only guessed may be cut to this share at once.
+_SHRINK_GUESS = 1e-3
 #: On an unbounded problem the search stops at this length, well before values overflow.
 _LONGEST = 1e12
 #: Between a short step and a long one, it bisects until they are this near in ratio.
@@ -47,19 +51,25 @@ class Iterate(NamedTuple):
 class Evaluator:
     """f, g and the gradient, for one run."""
 
-    def __init__(self, problem: Problem, term: Separable, monitor: Monitor, strict: Array) -> None:
-        self._term, self._monitor, self._strict, self._no_values = term, monitor, strict, problem.c0
+    def __init__(self, problem: Problem, term: Separable, monitor: Monitor, start: Start) -> None:
+        self._term, self._monitor, self._first = term, monitor, start.point
+        self._strict = start.strict
         self.f, self.g = problem.objective, term.value
         #: A gradient then costs n values, so a search should make do with values.
         self.differenced = problem.smooth.differencer is not None
 
     def iterate(self, x: Array, f: float, g: float) -> Iterate:
-        point = self._monitor.differentiate(x, f, self._no_values, self._strict)
+        point = self._monitor.differentiate(x, f, self._first.c, self._strict)
         return Iterate(point, g, self._term.smooth_gradient(point))
 
     def noise(self, iterate: Iterate) -> float:
         """How far a change of f + g from this iterate may be off."""
         return _NOISE_MARGIN * (self._monitor.noise(iterate.point.f) + EPS * iterate.g)
+
+    def is_slight(self, trial: Trial) -> bool:
+        """Whether cancellation inside `fun` could account for the change, which slopes then judge."""
+        limit = _SLIGHT * min(abs(trial.f), abs(self._first.f - trial.f))
+        return not self.differenced and abs(trial.change) <= limit and -trial.first_slope <= limit
 
 
 @dataclass(slots=True)
@@ -134,13 +144,13 @@ class _Path:
 
 
 def line_search(
-    evaluator: Evaluator, start: Iterate, orthant: Orthant, direction: Array
+    evaluator: Evaluator, start: Iterate, orthant: Orthant, direction: Array, guessed: bool
 ) -> Trial | Stop:
-    """The best trial, with its gradient. `short` is the best so far, and `long` went too far."""
+    """The best trial, with its gradient. A `guessed` direction has no curvature behind it."""
     path = _Path(evaluator, start, orthant)
-    short: Trial | None = None
-    long: Trial | None = None
-    length, growth, shrink = 1.0, _GROWTH, _SHRINK
+    short: Trial | None = None  # the best so far
+    long: Trial | None = None  # the nearest that went too far
+    length, growth, shrink = 1.0, _GROWTH, _SHRINK_GUESS if guessed else _SHRINK
     for _ in range(_MOST_TRIALS):
         part = orthant.project(orthant.x + (direction if length == 1 else length * direction))
         step = part - orthant.x
@@ -156,6 +166,8 @@ def line_search(
         trial = path.trial(length, part, step, slope)
         if trial.hidden and long and not short and not long.last_slope > 0:
             break  # the values rose where the slopes promised a fall
+        if not (trial.hidden or short or trial.pays(None)):
+            trial.hidden = evaluator.is_slight(trial)
         if trial.hidden or (trial.pays(short) and not evaluator.differenced):
             path.differentiate(trial)
         elif trial.pays(short):
