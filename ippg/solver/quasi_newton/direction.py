@@ -95,7 +95,7 @@ def _toward(
     if it gains as much as the move to the first limit.
     """
     move, limit = target - step, clip(target, least, most)
-    room = np.where(limit != target, (limit - step) / move, np.inf)
+    room = np.divide(limit - step, move, np.full(step.size, np.inf), where=limit != target)
     length, change = room.min(), hessian.times(limit - step)
     if (limit - step).dot(gradient + change / 2) <= gradient.dot(move) * length * (1 - length / 2):
         return limit, gradient + change, room < np.inf
