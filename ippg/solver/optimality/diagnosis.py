@@ -18,7 +18,7 @@ _NOISE_MARGIN = 10.0
 #: Noise may excuse a gain up to this share of the objective's variation over x's magnitude.
 _LOOSEST = 1e-6
 #: The message states the accuracy of x once it is this many times the requested one.
-_NOTABLE = 100.0
+_NOTABLE = 30.0
 #: At a stall, multipliers whose terms exceed the objective's by this factor are the likely cause.
 _SUSPICIOUS_CANCELLATION = 1e4
 #: Lengths of the probes that test a given gradient, in the variables' scales.
@@ -40,17 +40,16 @@ def success(probes: Probes, state: State, verdict: Verdict) -> Ending:
     monitor = probes.monitor
     if min(monitor.dual_tol, monitor.primal_tol) < EPS:
         return endings.stalled(state, endings.TOLERANCE)
-    accuracy = _accuracy(verdict)
-    if accuracy <= _NOTABLE * monitor.dual_tol and verdict.gain <= verdict.allowed:
+    accuracy = _accuracy(probes, verdict)
+    if accuracy <= (_NOTABLE if verdict.gain <= verdict.allowed else 1.0) * monitor.dual_tol:
         return endings.solved(state)
     return endings.solved_roughly(state, accuracy, _limit(probes))
 
 
 def conclusion(probes: Probes, state: State, verdict: Verdict, signs: Signs) -> Ending:
     roughness, undefined, degenerate = signs
-    tolerances, scales = probes.monitor.tolerances, verdict.scales
-    if verdict.feasible and tolerances.has_vanished(scales.value + verdict.gain, probes.point):
-        return success(probes, state, verdict._replace(allowed=np.inf, gain=0.0))
+    if has_vanished(probes, verdict):
+        return success(probes, state, verdict)
     if roughness.kink:
         return endings.stalled(state, endings.KINK)
     if verdict.degenerate:
@@ -73,6 +72,13 @@ def conclusion(probes: Probes, state: State, verdict: Verdict, signs: Signs) -> 
     return endings.stalled(state, endings.unexplained(verdict.gain, verdict.feasible))
 
 
+def has_vanished(probes: Probes, verdict: Verdict) -> bool:
+    """Whether the objective is 0, to the rounding of its fall from the start."""
+    fall = abs(probes.monitor.tolerances.first_value - probes.point.f)
+    size = verdict.scales.value + verdict.gain
+    return verdict.feasible and size <= probes.problem.precision * min(fall, 1.0)
+
+
 def looks_degenerate(probes: Probes, verdict: Verdict) -> bool:
     suspicious = verdict.feasible and verdict.cancellation > _SUSPICIOUS_CANCELLATION
     return suspicious and not probes.problem.linear.all()
@@ -90,18 +96,20 @@ def is_resolved(probes: Probes, verdict: Verdict) -> bool:
     return is_constant or max(noise, verdict.mismatch) <= _LOOSEST * variation
 
 
-def _accuracy(verdict: Verdict) -> float:
+def _accuracy(probes: Probes, verdict: Verdict) -> float:
     """The relative error of x, as if the problem were well conditioned."""
-    scales = verdict.scales
+    scales, fall = verdict.scales, abs(probes.monitor.tolerances.first_value - probes.point.f)
     energy = verdict.stiffness.dot(scales.variables * scales.variables)
+    if has_vanished(probes, verdict):
+        energy = max(energy, min(fall, 1.0))
     return float(np.sqrt(2 * verdict.gain / energy)) if energy > 2 * verdict.gain > 0 else 0.0
 
 
 def _limit(probes: Probes) -> str:
     problem = probes.problem
-    if probes.noise > _NOTABLE * problem.precision * abs(probes.point.f):
+    if probes.noise > _NOTABLE * EPS * abs(probes.point.f):
         return f"noise of about {probes.noise:.0e} in `fun`"
-    return "the error of finite differences" if problem.differenced else "rounding"
+    return "finite differences" if problem.differenced else "rounding or ill-conditioning"
 
 
 def _contradicts_values(probes: Probes, state: State, verdict: Verdict) -> bool:

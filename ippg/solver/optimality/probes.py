@@ -14,6 +14,8 @@ from ippg.problem.point import Point
 from ippg.solver.monitor import Monitor
 from ippg.solver.optimality.residual import lagrangian_gradient
 
+#: A second difference shows curvature if it is this many times the noise.
+_RESOLVED = 8.0
 #: In a narrow corner, a segment is shortened by these factors in turn until it fits.
 _SHRINKS = 1.0, 0.1, 0.01
 
@@ -78,7 +80,11 @@ class Probes:
         point = self.point
         if point.second_differences is None:
             return np.zeros(point.x.size)
-        return np.nan_to_num(np.abs(point.second_differences(self.y)), posinf=0.0)
+        curvature = np.abs(point.second_differences(self.y))
+        least: Array | float = 0.0
+        if point.gradient_error is not None and self.noise:
+            least = _RESOLVED * point.gradient_error**2 / self.noise  # about noise / step**2
+        return np.where((least < curvature) & (curvature < np.inf), curvature, 0.0)
 
     def gradients(self, probes: Array) -> Array:
         return np.array([self.gradient(x) for x in probes])

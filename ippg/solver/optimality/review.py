@@ -65,6 +65,11 @@ class Finding(NamedTuple):
     def passes(self) -> bool:
         return self.verdict.solved and diagnosis.is_resolved(self.probes, self.verdict)
 
+    @property
+    def is_zero_but_for_noise(self) -> bool:
+        at_noise = self.verdict.scales.value + self.verdict.gain <= 10 * self.probes.noise
+        return at_noise and diagnosis.has_vanished(self.probes, self.verdict)
+
     def success(self) -> Ending:
         return diagnosis.success(self.probes, self.state, self.verdict)
 
@@ -98,7 +103,7 @@ class Reviewer:
 
         self._widen_scales(finding)
         finding, found = self._surveyed(finding, reason, _AFFORDABLE * nit)
-        if finding.passes and not found.roughness.matters:
+        if (finding.passes and not found.roughness.matters) or finding.is_zero_but_for_noise:
             return finding.success()
         last, self.last = self.last, (finding, found)
         self.surveys += 1
@@ -197,6 +202,7 @@ class Reviewer:
         scaling, x, is_solved = self.monitor.scaling, start.point.x, ending.status == Status.SOLVED
         self.rough_surveys += 1
         is_slight = finding.probes.noise <= _SLIGHT * finding.verdict.scales.objective
+        is_slight = is_slight or diagnosis.has_vanished(finding.probes, finding.verdict)
         if not (self.has_searched or (is_slight and is_solved)):
             self.has_searched = True
             travel = np.minimum(np.abs(x - scaling.origin), scaling.magnitudes(x))
@@ -234,10 +240,10 @@ def _afresh(finding: Finding, found: Survey) -> Start:
 
 
 def _stopped_short(finding: Finding) -> bool:
-    """Whether slight noise in `fun` may have kept a given gradient from the accuracy asked for."""
+    """Whether slight noise or poor steps may have kept a path from the accuracy asked for."""
     probes, verdict = finding.probes, finding.verdict
-    asked = (3 * probes.monitor.dual_tol) ** 2 * verdict.scales.variation
-    return not probes.problem.differenced and verdict.gain > max(asked, 100 * probes.noise)
+    asked = (10 * probes.monitor.dual_tol) ** 2 * verdict.scales.variation
+    return verdict.gain > max(asked, 100 * probes.noise)
 
 
 def _has_progressed(before: Finding, after: Finding) -> bool:

@@ -22,12 +22,16 @@ _DENSE = 1000
 _DIRECTIONS = 4
 #: Steps are fitted for at most this many rounds, until none changes by more than this factor.
 _MOST_ROUNDS, _SETTLED = 6, 5.0
-#: A step that shows nothing grows by this factor, up to this many times the variable's magnitude.
-_GROWTH, _WIDEST = 300.0, 4.0
-#: A second difference shows curvature if it is this many times the noise.
+#: A step that shows no curvature grows by this factor, up to this share of the variable's
+#: magnitude, or to this multiple if it shows no slope either.
+_GROWTH, _LINEAR, _WIDEST = 300.0, 1e-4, 4.0
+#: However noisy the function, a step is at most this share of the length over which it bends.
+_COARSEST = 0.1
+#: A difference shows a slope if it is this many times the noise.
 _RESOLVED = 4.0
 #: Steps span at least the width over which the function changes by this many times its noise.
-_LEAST_SIGNAL = 1e6
+#: Its value counts too, but only up to the second number, since it may be an added constant.
+_LEAST_SIGNAL, _AMPLE_SIGNAL = 1e6, 1e10
 #: Values within this many times the noise of each other belong to one neighbourhood.
 _SAME_PLACE = 10.0
 #: A step must move x by this many roundings.
@@ -106,23 +110,20 @@ def _with_fitted_steps(probes: Probes, g: float | None, scales: Scales) -> Probe
         slopes = np.abs(new.gradient) + abs(new.jacobian).T.dot(np.abs(probes.y))
         variation = (slopes + diagonal * span).dot(span)
         noise = max(probes.noise, EPS * (variation + slopes.dot(np.abs(x))), 1e-300)
-        signal = max(variation, _LEAST_SIGNAL * noise)
+        signal = max(variation, min(abs(point.f), _AMPLE_SIGNAL * noise), _LEAST_SIGNAL * noise)
         # The length over which the slope changes, and with it the size of the third derivative.
-        length = np.minimum(np.fmin(np.sqrt(signal / diagonal), signal / slopes), magnitudes)
-        change = np.maximum(diagonal * length, slopes) * length
-        is_resolved = diagonal * used + slopes > _RESOLVED * noise / used
-        wanted = np.where(
-            is_resolved,
-            length * np.cbrt(np.minimum(noise / change, 1e-3)),
-            np.minimum(_GROWTH * used, _WIDEST * magnitudes),
-        )
+        length = np.fmin(np.sqrt(signal / diagonal), magnitudes)
+        balanced = length * np.cbrt(np.minimum(noise / (diagonal * length * length), _COARSEST**3))
+        has_slope = slopes * used > _RESOLVED * noise
+        widest = np.maximum(np.where(has_slope, _LINEAR, _WIDEST) * magnitudes, used)
+        wanted = np.where(diagonal > 0, balanced, np.minimum(_GROWTH * used, widest))
         wanted = np.where(used > 0, np.maximum(wanted, least), steps)
         unsettled = (wanted > _SETTLED * steps) | (_SETTLED * wanted < steps)
         if not unsettled.any() or problem.steps_are_given:
             break
         steps = np.where(unsettled, wanted, steps)
         # A step that is widened in search of a slope of f would only spoil the Jacobian.
-        of_constraints = np.where(is_resolved, steps, of_constraints)
+        of_constraints = np.where(has_slope | (diagonal > 0), steps, of_constraints)
     return probes
 
 

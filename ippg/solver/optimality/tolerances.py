@@ -54,7 +54,7 @@ class Tolerances(NamedTuple):
         """Whether a model that predicts this step and gain has converged."""
         if gain <= self.negligible_gain(point, scales):
             return _looks_small(max(VISIBLE, self.dual), step, point, scales, diagonal)
-        if gain > _VALUE * self.dual * scales.value:
+        if gain > min(_VALUE * self.dual * scales.value, self.allowed_gain(point, scales) / 4):
             return False
         if not _looks_small(
             min(self.residual, VISIBLE / DUAL_TOL * self.dual), step, point, scales, diagonal
@@ -72,10 +72,6 @@ class Tolerances(NamedTuple):
         # An objective that vanishes together with all its derivatives has no scale of its own.
         vanished = (square * _FLAT) ** 1.5 * min(fall, 1.0)
         return max(_FLAT**2 * square * scales.variation, unseen, vanished)
-
-    def has_vanished(self, size: float, point: Point) -> bool:
-        """Whether an objective of this size is 0, to the rounding of its fall from the start."""
-        return size <= EPS * min(abs(self.first_value - point.f), 1.0)
 
     def allowed_gain(self, point: Point, scales: Scales) -> float:
         """What the verdict may find left to gain at a solution."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ippg.arrays import Array, largest
+from ippg.arrays import Array, any_of, largest
 from ippg.solver.sqp.merit import Prediction
 from ippg.solver.sqp.model import Model
 from ippg.solver.sqp.solvers.program import Limits, Solution
@@ -116,19 +116,23 @@ def _trial_point(model: Model, solution: Solution) -> TrialPoint:
     slack = _slack(model, every[constraints.general])
     if largest(-slack) < 0:
         return TrialPoint(solution, every, True)
-    offending, before = ~(slack > 0), _slack(model, linear.values)
+    before = _slack(model, linear.values)
     may_touch = (before <= _TOUCHING * linear.scales) | (not model.term.convex)
-    if not np.count_nonzero(offending & ~(may_touch & (slack == 0))):
+
+    def offending(slack: Array) -> Array:
+        return ~((slack > 0) | (may_touch & (slack == 0)))
+
+    if not any_of(outside := offending(slack)):
         return TrialPoint(solution, every, True)
-    room = _ON_LIMIT * linear.rounding[offending]
-    retreat = largest((room - slack[offending]) / before[offending])
-    on_limit = largest(-slack[offending] - room) <= 0
+    room = _ON_LIMIT * linear.rounding[outside]
+    retreat = largest((room - slack[outside]) / before[outside])
+    on_limit = largest(-slack[outside] - room) <= 0
     if not (on_limit and 0 < retreat <= _MOST_RETREAT and model.term.convex):
         return TrialPoint(solution, every, False)
-    involved = linear.magnitudes.T.dot(1.0 * offending) > 0
+    involved = linear.magnitudes.T.dot(1.0 * outside) > 0
     x = solution.x - retreat * solution.d * involved
     every = model.problem.rows(x)
-    holds = largest(-_slack(model, every[constraints.general])) < 0
+    holds = not any_of(offending(_slack(model, every[constraints.general])))
     return TrialPoint(replace(solution, x=x, d=x - model.iterate.point.x), every, holds)
 
 

@@ -20,6 +20,9 @@ _PENALTY_GROWTH = 1e3
 #: A step that removes less than this share of the violation, under a penalty this near the
 #: highest, shows that the violation is stationary.
 _NO_DESCENT, _NEARLY_HIGHEST = 1e-8, 1e-4
+#: Learnt curvature this many times the objective's value and slope stems from a steep region that
+#: is left behind. It holds back any step, and is dropped up to this often.
+_STALE, _MOST_RELEARNING = 1e10, 10
 #: Seeded restarts nearby, and the spread of the first in the variables' scales.
 _MOST_PERTURBATIONS, _SPREAD = 3, 0.3
 #: A constraint is part of a conflict if its weighted multiplier has this share of the largest.
@@ -50,7 +53,7 @@ class Attempts(NamedTuple):
 
     may_relax: bool
     last_feasible: Point | None = None
-    relearnt: bool = False
+    relearnt: int = 0
     went_back: bool = False
     perturbations: int = 0
     least_infeasible: tuple[float, Ending] | None = None
@@ -84,8 +87,9 @@ def restore(
         return RaisePenalty(_PENALTY_GROWTH * model.penalty_limit), attempts
     if can_relax(model, attempts):
         return Relax(), attempts
-    if not (stationary or attempts.relearnt):
-        return Restart(point, strict), attempts._replace(relearnt=True)
+    is_stale = model.second_order > _STALE * (model.first_order + abs(point.f)) > 0
+    if attempts.relearnt < (_MOST_RELEARNING if is_stale else not stationary):
+        return Restart(point, strict), attempts._replace(relearnt=attempts.relearnt + 1)
     if (feasible := attempts.last_feasible) is not None and not attempts.went_back:
         # f lured the steps out of a feasible set that is not empty, so stay inside this time.
         inside = strict | problem.holds_strictly(feasible.c)
