@@ -18,7 +18,7 @@ from scipy import sparse
 from ippg.arrays import Array, Matrix
 from ippg.linalg.curvature import Correction, Curvature
 from ippg.linalg.ordering import graph_of, kkt_order
-from ippg.linalg.sparse_ldl import Factors, OrderedPattern, factor_in_order, refine, regularisation
+from ippg.linalg.sparse_ldl import Factors, OrderedPattern, Regulariser, factor_in_order, refine
 
 #: What stays, so that dependent constraints share their multipliers.
 _LEAST_DELTA = 1e-16
@@ -58,6 +58,7 @@ class KKTSystems:
         self._pattern: OrderedPattern | None = None
         self._structure: list[Array] = []
         self._slots = np.zeros(0, np.intp)
+        self._regulariser: Callable[[Array], Array] = np.zeros_like
 
     def factor(
         self, hessian: Curvature, jacobian: Matrix, delta: Array, least: Array
@@ -80,7 +81,7 @@ class KKTSystems:
         values = np.bincount(self._slots, entries, pattern.rows.size).astype(float, copy=False)
         values *= units[pattern.rows] * units[pattern.columns]
         values[pattern.diagonal] += diagonal[pattern.order]
-        shift = regularisation(pattern.order < n)
+        shift = self._regulariser(values)
         values[pattern.diagonal] += shift
         regularised = pattern.matrix(values)
         near = factor_in_order(regularised)
@@ -108,6 +109,7 @@ class KKTSystems:
             if order is None:
                 raise TooMuchFill
             pattern = OrderedPattern(graph, order)
+            self._regulariser = Regulariser(pattern, jacobian.shape[1])
             slots = pattern.slots(i, j)
             assert slots is not None
         self._pattern, self._structure, self._slots = pattern, structure, slots

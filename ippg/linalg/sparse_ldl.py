@@ -9,11 +9,12 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from ippg.arrays import Array, Matrix, length_of
+from ippg.arrays import EPS, Array, Matrix, length_of
 
 #: Added to an equilibrated KKT matrix so that it needs no pivoting; refinement takes them off.
 #: A constraint's pivot costs the rounding error over the second in the variables' curvature.
 _PRIMAL_REGULARISATION, _DUAL_REGULARISATION = 1e-12, 1e-11
+_ROUNDINGS = 100.0
 _MOST_REFINEMENTS = 10
 #: At this tolerance or a looser one, a small residual is enough.
 _ROUGH = 1e-4
@@ -63,9 +64,24 @@ class OrderedPattern:
         return self.places[j] * self.size + self.places[i]
 
 
-def regularisation(is_variable: Array) -> Array:
-    """The diagonal that makes an equilibrated KKT matrix quasi-definite."""
-    return np.where(is_variable, _PRIMAL_REGULARISATION, -_DUAL_REGULARISATION)
+class Regulariser:
+    """Gives the diagonal that makes an equilibrated KKT matrix on n variables quasi-definite."""
+
+    def __init__(self, pattern: OrderedPattern, n: int) -> None:
+        self._pattern, is_variable = pattern, pattern.order < n
+        self._least = np.where(is_variable, _PRIMAL_REGULARISATION, -_DUAL_REGULARISATION)
+        links = is_variable[pattern.columns] & ~is_variable[pattern.rows]
+        follows = np.zeros(pattern.size, bool)
+        follows[pattern.columns[links & (pattern.rows < pattern.columns)]] = True
+        #: The entries of the variables that are eliminated before all their constraints.
+        self._early = (links & ~follows[pattern.columns]).nonzero()[0]
+
+    def __call__(self, values: Array) -> Array:
+        """An early variable may be a tiny pivot, whose rounding its constraints must outweigh."""
+        pattern, early = self._pattern, self._early
+        pivots = np.abs(values[pattern.diagonal[pattern.columns[early]]]) + _PRIMAL_REGULARISATION
+        growth = np.bincount(pattern.rows[early], values[early] ** 2 / pivots, pattern.size)
+        return self._least - _ROUNDINGS * EPS * growth
 
 
 def factor_in_order(matrix: sparse.csc_matrix) -> Factors | None:

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import splu
 
 from ippg.arrays import Array, length_of
 from ippg.linalg.ordering import graph_of, kkt_order
-from ippg.linalg.sparse_ldl import OrderedPattern, factor_in_order, refine, regularisation
+from ippg.linalg.sparse_ldl import OrderedPattern, Regulariser, factor_in_order, refine
 
 #: Up to this half-width LAPACK's band solver is quicker than SuperLU.
 _WIDEST_BAND = 40
@@ -74,14 +74,14 @@ class _General:
 
     def __init__(self, pattern: OrderedPattern, i: Array, j: Array, n: int) -> None:
         self.pattern, self.slots = pattern, pattern.slots(i, j)
-        self.shift = regularisation(pattern.order < n)
+        self.regulariser = Regulariser(pattern, n)
 
     def factor(self, entries: Array) -> Callable[[Array], Array]:
         pattern = self.pattern
         assert self.slots is not None
         values = np.bincount(self.slots, entries, pattern.rows.size)
         matrix = pattern.matrix(values.copy())
-        values[pattern.diagonal] += self.shift
+        values[pattern.diagonal] += self.regulariser(values)
         near = factor_in_order(pattern.matrix(values))
         pivoted: list[Callable[[Array], Array]] = []
 

@@ -51,11 +51,11 @@ class Pattern:
 
 
 class ElementHessians:
-    """Serves the constraints without a Hessian, for as long as they turn out to be short."""
+    """Serves the `chosen` constraints, for as long as they turn out to be short."""
 
-    def __init__(self, problem: Problem, scales: Array) -> None:
+    def __init__(self, problem: Problem, chosen: Array, scales: Array) -> None:
         self._problem, self._scales = problem, scales
-        self.rows = (~problem.exact_rows).nonzero()[0]
+        self.rows = chosen.nonzero()[0]
         self._pattern = Pattern(sparse.csr_array((self.rows.size, scales.size)))
         self._last: Linearization | None = None
         self._first = self._second = np.zeros(0, np.intp)

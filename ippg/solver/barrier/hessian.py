@@ -35,22 +35,31 @@ def exact_hessian(problem: Problem, point: Point, y: Array, strict: Array, scale
 
 
 class HessianModel:
-    """`curvature` is the first guess, in units of the scales; `pairs` is the user's `maxcor`."""
+    """`curvature` is the first guess, in units of the scales; `pairs` is the user's `maxcor`.
+
+    Given Hessians that cannot be factored are passed over, as if there were none.
+    """
 
     def __init__(
         self, problem: Problem, scales: Array, curvature: float, pairs: int | None
     ) -> None:
         self._problem, self._scales = problem, scales
         self._n = n = problem.n - problem.n_auxiliary
-        self._elements = ElementHessians(problem, scales[:n])
+        self._exact_objective, self._exact_rows = problem.exact_objective, problem.exact_rows
+        self._elements = ElementHessians(problem, ~self._exact_rows, scales[:n])
         self._sum = SumModel(scales[:n], curvature, pairs or _PAIRS)
 
     @property
     def is_learnt(self) -> bool:
-        return not self._problem.exact_objective or bool(self._long().any())
+        return not self._exact_objective or bool(self._long().any())
 
     def at(self, at: Linearization, y: Array, strict: Array) -> Curvature:
-        matrix = exact_hessian(self._problem, at.point, y, strict, self._scales)
+        matrix = None
+        if self._uses_given():
+            matrix = exact_hessian(self._problem, at.point, y, strict, self._scales)
+            if not sparse.issparse(matrix):  # it has only products
+                matrix = None
+                self.drop_given()
         if self._elements.rows.size:
             differenced = self._elements.at(at, y)
             matrix = differenced if matrix is None else matrix + differenced
@@ -63,16 +72,27 @@ class HessianModel:
         weights = y * self._long()
         before, after = old.transposed @ weights, new.transposed @ weights
         error = 10 * EPS * np.abs(after)
-        if not self._problem.exact_objective:
+        if not self._exact_objective:
             before, after = before + old.gradient, after + new.gradient
             error += 10 * EPS * np.abs(new.gradient)
         if new.point.gradient_error is not None:
             error += 2 * new.point.gradient_error[: self._n]
         self._sum.update((new.point.x - old.point.x)[: self._n], after - before, error)
 
+    def drop_given(self) -> bool:
+        """Do without the user's Hessians from now on. False if none were in use."""
+        if not self._uses_given():
+            return False
+        self._exact_objective, self._exact_rows = False, self._problem.linear
+        self._elements = ElementHessians(self._problem, ~self._exact_rows, self._scales[: self._n])
+        return True
+
+    def _uses_given(self) -> bool:
+        return self._exact_objective or bool((self._exact_rows & ~self._problem.linear).any())
+
     def _long(self) -> Array:
         """The constraints that have no Hessian, and too many variables for differences."""
-        long = ~self._problem.exact_rows
+        long = ~self._exact_rows
         long[self._elements.rows] = False
         return long
 

@@ -77,8 +77,12 @@ def run(problem: Problem, settings: Settings, start: Start, monitor: Monitor) ->
         except StopIteration as end:
             return Candidate(state, *end.value)
         except TooMuchFill:
-            return Candidate(state, Stop.NO_PROGRESS, start.strict & context.holds(state.point.c))
-        yield state
+            context = replace(context, strict=context.strict & context.holds(state.point.c))
+            if not context.hessians.drop_given():
+                return Candidate(state, Stop.NO_PROGRESS, context.strict)
+            steps = _solve(context, context.form.linearize(state.point), None, 0.0)
+        else:
+            yield state
 
 
 def _solve(context: Context, at: Linearization, y: Array | None, last_mu: float) -> Steps:
@@ -139,7 +143,7 @@ def _follow_path(
             shift = reduced.shift
 
         weights = context.barrier_weights(at)
-        mu = next_barrier_parameter(controls.mu, weights, predictor, scale)
+        mu = next_barrier_parameter(controls.mu, weights, predictor, scale, is_feasible)
         search = LineSearch(
             context, system, mu * weights, left, controls.filter if mu == controls.mu else ()
         )

@@ -77,9 +77,12 @@ def _lengths(system: NewtonSystem, step: Step) -> tuple[float, float]:
 
 
 def next_barrier_parameter(
-    mu: float, weights: Array, predictor: Predictor, objective_scale: float
+    mu: float, weights: Array, predictor: Predictor, objective_scale: float, is_feasible: bool
 ) -> float:
-    pairs = max(float(weights.sum()), 1.0)
-    held_up = min(_RESIDUAL_SHARE * predictor.residuals, mu * pairs)
-    wanted = max(predictor.centering * predictor.gap, held_up, EPS * objective_scale) / pairs
+    total = max(float(weights.sum()), 1.0)
+    held_up = _RESIDUAL_SHARE * predictor.residuals / total
+    if not is_feasible:  # a larger mu would raise the multipliers, and with them the residuals
+        held_up = min(held_up, mu)
+    centered = predictor.centering * max(predictor.gap / total, mu)
+    wanted = max(centered, held_up, EPS * objective_scale / total)
     return mu if _LEAST_FALL * mu <= wanted <= _LEAST_RISE * mu else wanted

@@ -32,13 +32,12 @@ def suits(problem: Problem, settings: Settings, start: Start) -> str | None:
         return None
     if problem.constraints.differenced and not sparse.issparse(start.point.jacobian):
         return None  # each Jacobian costs n evaluations, and SQP needs fewer
+    if many:
+        return f"a primal-dual barrier method, because there are {problem.m:,} sparse constraints"
     hessian = exact_hessian(problem, start.point, np.ones(problem.m), start.strict, start.scales)
-    if hessian is not None and not (sparse.issparse(hessian) and _is_sparse(hessian)):
-        return None
-    if not (many or _factors_cheaply(hessian)):
-        return None
-    reason = f"there are {problem.m:,} sparse constraints" if many else "the Hessian is sparse"
-    return f"a primal-dual barrier method, because {reason}"
+    if sparse.issparse(hessian) and _is_sparse(hessian) and _factors_cheaply(hessian):
+        return "a primal-dual barrier method, because the Hessian is large and sparse"
+    return None
 
 
 def _has_convex_kinks(problem: Problem) -> bool:
