@@ -67,15 +67,15 @@ def run(problem: Problem, settings: Settings, start: Start, monitor: Monitor) ->
             _resize(model, orthant, start.scales, reach)
         step = direction(model, orthant, careful=chances <= 0)
         gain = -float(orthant.slope.dot(step)) / 2
+        if gain < least_gain:
+            least_gain, idle = gain, 0
 
         whole_step = orthant.embed(step, no_step)
         converged = monitor.should_stop(iterate.point, iterate.g, whole_step, gain, diagonal)
-        converged = converged and _is_final(orthant, step, gtol)
+        converged = converged and _is_final(orthant, step, inf if idle else gtol)
         yield (state := state_at(iterate, converged))
         if converged:
             return Candidate(state, Stop.CONVERGED, start.strict)
-        if gain < least_gain:
-            least_gain, idle = gain, 0
         if not 0 < gain < inf or idle >= _PATIENCE:
             return Candidate(state, Stop.NO_PROGRESS, start.strict)
 

@@ -66,10 +66,13 @@ class Evaluator:
         """How far a change of f + g from this iterate may be off."""
         return _NOISE_MARGIN * (self._monitor.noise(iterate.point.f) + EPS * iterate.g)
 
-    def is_slight(self, trial: Trial) -> bool:
-        """Whether cancellation inside `fun` could account for the change, which slopes then judge."""
-        limit = _SLIGHT * min(abs(trial.f), abs(self._first.f - trial.f))
-        return not self.differenced and abs(trial.change) <= limit and -trial.first_slope <= limit
+    def may_be_noise(self, start: Iterate, trial: Trial) -> bool:
+        """Whether the change is at odds with the slope, but small enough for cancellation."""
+        change, slope, f = trial.change, trial.first_slope, start.point.f
+        if self.differenced or _NOISE_MARGIN * slope <= change <= _SUFFICIENT * slope:
+            return False
+        limit = _SLIGHT * min(abs(f), abs(self._first.f - f))
+        return abs(change) <= limit and -slope <= limit
 
 
 @dataclass(slots=True)
@@ -166,8 +169,8 @@ def line_search(
         trial = path.trial(length, part, step, slope)
         if trial.hidden and long and not short and not long.last_slope > 0:
             break  # the values rose where the slopes promised a fall
-        if not (trial.hidden or short or trial.pays(None)):
-            trial.hidden = evaluator.is_slight(trial)
+        if not (trial.hidden or short):
+            trial.hidden = evaluator.may_be_noise(start, trial)
         if trial.hidden or (trial.pays(short) and not evaluator.differenced):
             path.differentiate(trial)
         elif trial.pays(short):

@@ -151,6 +151,31 @@ def test_a_logarithm_near_the_edge_of_its_domain(bounds):
     assert_allclose(result.x, best, rtol=1e-4)
 
 
+def test_an_infinite_value_is_never_taken_for_noise():
+    rates, values = np.array([300.0, 2, 0.1]), []
+    result = solve(
+        lambda x: rates @ x - np.log(x).sum() if x.min() > 0 else np.inf,
+        [4, 4, 4],
+        jac=lambda x: rates - 1 / x,
+        callback=lambda intermediate_result: values.append(intermediate_result.fun),
+        calls=150,
+    )
+    assert np.isfinite(values).all()
+    assert_allclose(result.x, 1 / rates, rtol=1e-5)
+
+
+def test_a_gtol_below_the_rounding_of_the_gradient_does_not_prolong_the_solve():
+    rng = np.random.default_rng(5)
+    a = 30 * rng.normal(size=(1000, 20))
+    y = a @ (50 * rng.normal(size=20)) + 10 * rng.normal(size=1000)
+
+    def fun(x):
+        return np.sum((a @ x - y) ** 2), 2 * (a @ x - y) @ a
+
+    result = solve(fun, np.zeros(20), jac=True, gtol=1e-12, calls=60)
+    assert_allclose(result.x, np.linalg.lstsq(a, y, rcond=None)[0], atol=1e-9)
+
+
 def test_slopes_lead_on_where_values_are_flat_to_rounding():
     result = solve(
         lambda x: 1e16 + np.cosh(x - 2).sum(), [0, 1], jac=lambda x: np.sinh(x - 2), calls=60
