@@ -20,6 +20,9 @@ _PROBE, _DIFFERENCED_PROBE = 1e-3, 3e-2
 _LOG_VARIANCE = np.pi**2 / 8
 #: The spread of the columns' magnitudes is believed as far as it exceeds this many times chance.
 _CHANCE = 2.0
+#: While the logarithms of the measured diagonal entries deviate by less than the first number, the
+#: variables may well be standardised. The second is then a further variance that is not believed.
+_ALIKE, _CORRELATION = 0.2, 0.4
 #: An unmeasured diagonal entry is guessed this many standard deviations too low. That makes its
 #: variable look too good, so it is measured rather than missed.
 _OPTIMISM = 2.0
@@ -74,9 +77,11 @@ class Columns:
         counts = np.maximum(self._log_counts, 1)
         units = self._log_sums / counts
         chance = _CHANCE * _LOG_VARIANCE * np.mean(1 / counts)
-        belief = max(1 - chance / (units.var() + 1e-300), 0.0)
+        measured = np.log(self.diagonal[sample])
+        explained = chance + _CORRELATION * (measured.std() < _ALIKE)
+        belief = max(1 - explained / (units.var() + 1e-300), 0.0)
         units *= 2 * belief
-        offsets = np.log(self.diagonal[sample]) - units[sample]
+        offsets = measured - units[sample]
         doubt = _OPTIMISM * offsets.std() + belief * np.sqrt(chance)
         guess = np.exp(units + (offsets.mean() - doubt))
         return np.where(self.known, self.diagonal, guess)
