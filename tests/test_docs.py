@@ -58,6 +58,11 @@ def documented_parameters(member):
     return set(re.findall(r"\w+", " ".join(entries)))
 
 
+def skip_without_extras(path):
+    for extra in re.findall(r"^import (jax|torch)\b", path.read_text(encoding="utf-8"), re.M):
+        pytest.importorskip(extra, reason=f'{name(path)} needs: pip install ".[{extra}]"')
+
+
 @pytest.fixture
 def in_empty_folder(tmp_path, monkeypatch):
     matplotlib.use("Agg")
@@ -68,6 +73,7 @@ def in_empty_folder(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("script", EXAMPLES, ids=name)
 def test_example_runs(script, in_empty_folder, capsys):
+    skip_without_extras(script)
     # An example whose solve fails raises SystemExit with the solver's message.
     runpy.run_path(str(script), run_name="__main__")
     printed = capsys.readouterr().out
@@ -77,6 +83,7 @@ def test_example_runs(script, in_empty_folder, capsys):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if python_blocks(page)], ids=name)
 def test_page_runs_from_top_to_bottom(page, in_empty_folder):
+    skip_without_extras(page)
     namespace = {"__name__": "__main__"}
     for block in python_blocks(page):
         exec(compile(block, str(page), "exec"), namespace)

@@ -131,7 +131,9 @@ def count_calls(problem: Problem, has_bounds: bool) -> dict[str, Any]:
 def add_fields_of_scipy_method(result: OptimizeResult, method: str, smooth: Objective) -> None:
     """Fields that cost n**2 numbers, so only a call that names their method gets them."""
     n = len(result["x"])
-    if method == "nelder-mead":  # a simplex that has shrunk to x
+    if method in ("bfgs", "l-bfgs-b") and "hess_inv" in result:  # they differ in what `*` does
+        dict.__getitem__(result, "hess_inv").as_array = method == "bfgs"
+    elif method == "nelder-mead":  # a simplex that has shrunk to x
         result.final_simplex = np.tile(result.x, (n + 1, 1)), np.full(n + 1, result.fun)
     elif method == "powell":  # the directions that it starts with
         result.direc = np.eye(n)

@@ -27,6 +27,8 @@ _SMALL, _FILLED = 300, 0.2
 #: Differences are taken again if the scales turn out wrong by this factor. The slopes on the two
 #: sides of x tell that too: with right scales they disagree by about the relative step.
 _MISJUDGED, _MOST_ROUNDS = 100.0, 4
+#: Curvature that was not measured is taken to be at least this share of the objective's scale.
+_FAINTEST = 1e-12
 #: Random products that estimate the size of each row of an operator.
 _ROW_PROBES = 4
 
@@ -43,11 +45,17 @@ class Hessian(NamedTuple):
 
 
 def rough_diagonal(solution: Solution, measured: Array | None = None) -> Array:
-    """A positive diagonal: what was measured, and elsewhere what the scales suggest."""
-    size, lifting, scales = solution.size, solution.problem.lifting, solution.scales
-    diagonal = (scales.objective / scales.variables**2)[:size]
+    """A positive diagonal: what was measured, and elsewhere what is typical of that."""
+    size, lifting = solution.size, solution.problem.lifting
+    scales, objective = solution.scales.variables[:size], solution.scales.objective
+    changes = np.zeros(size) if measured is None else measured[:size] * scales**2
+    known = changes > EPS * objective
+    typical = objective
     if measured is not None:
-        diagonal = np.where(measured[:size] > EPS * diagonal, measured[:size], diagonal)
+        # The objective's own size would overstate it if that is a sum, or holds a constant.
+        others = changes[known] if known.any() else np.abs(solution.point.gradient[:size]) * scales
+        typical = np.median(others[others > 0]) if others.any() else objective
+    diagonal = np.where(known, changes, max(typical, _FAINTEST * objective)) / scales**2
     if lifting is None:
         return diagonal
     compliance = (lifting * lifting) @ (1 / diagonal)

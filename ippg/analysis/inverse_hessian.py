@@ -89,7 +89,7 @@ class InverseHessianArray(np.ndarray):
     def matvec(self, vector: Any) -> Array:
         return np.asarray(self) @ vector
 
-    matmat = matvec
+    matmat = __call__ = matvec
 
     def dot(self, other: Any, out: Any = None) -> Any:
         return np.asarray(self).dot(other, out)
@@ -106,13 +106,14 @@ class InverseHessian(LinearOperator):
     Nothing is computed before its first product.
     """
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, as_array: bool | None = None) -> None:
         super().__init__(np.dtype(float), (model.size, model.size))
         self.model = model
+        self.as_array = model.size <= LARGEST_ARRAY if as_array is None else as_array
 
     def shown(self) -> InverseHessian | InverseHessianArray:
-        """What a user gets: the array if it is small, and else this operator."""
-        return self._array if self.shape[0] <= LARGEST_ARRAY else self
+        """What a user gets."""
+        return self._array if self.as_array else self
 
     def todense(self) -> Array:
         with np.errstate(all="ignore"):
@@ -174,18 +175,24 @@ class InverseHessian(LinearOperator):
             (point.x, point.f, point.c, point.gradient, point.jacobian),
             tuple(model.multipliers),
             model.solved,
+            self.as_array,
         )
 
 
 def restore(
-    size: int, hessian: tuple, limits: tuple, point: tuple, multipliers: tuple, solved: bool
+    size: int,
+    hessian: tuple,
+    limits: tuple,
+    point: tuple,
+    multipliers: tuple,
+    solved: bool,
+    as_array: bool,
 ) -> InverseHessian:
     """Pickles name this function, so its name and its arguments must stay."""
     diagonal, matrix, correction = hessian
     curvature = Curvature(diagonal, matrix, correction and Correction(*correction))
-    return InverseHessian(
-        Model(size, curvature, _Limits(*limits), Point(*point), Multipliers(*multipliers), solved)
-    )
+    face = _Limits(*limits), Point(*point), Multipliers(*multipliers)
+    return InverseHessian(Model(size, curvature, *face, solved), as_array)
 
 
 def _explicit(hessian: Curvature) -> Curvature:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from ippg.analysis.active import ActiveSet, find_active_set, normal_lengths
 from ippg.analysis.hessian import Hessian, rough_diagonal
@@ -12,6 +13,7 @@ from ippg.analysis.solution import Solution
 from ippg.arrays import Array, largest, length_of
 from ippg.linalg.curvature import Curvature
 from ippg.linalg.saddle import Solve
+from ippg.prox._jacobians import Diagonal, LowRank
 from ippg.solver.optimality.face import Face
 
 #: This share of the diagonal keeps most singular systems finite, and biases no other.
@@ -20,6 +22,9 @@ _RIDGE = 1e-15
 _SINGULAR = 0.1
 #: The factors let constraints give a little. Refinement ends once they give less than this share.
 _REFINED, _MOST_REFINEMENTS = 1e-10, 3
+#: A prox that couples all entries leaves a sparse Hessian to conjugate gradients, which can fail.
+#: Up to this size a dense factorisation takes a second or two, and cannot.
+_LARGEST_DENSE = 2000
 
 
 class System(NamedTuple):
@@ -38,10 +43,13 @@ def free_variables(solution: Solution) -> Array:
 
 def factor_system(solution: Solution, active_set: ActiveSet, hessian: Hessian) -> System:
     """A singular system is regularised by the Hessian's error, so that it can still be solved."""
-    face = active_set.face
+    face, matrix = active_set.face, hessian.matrix
+    structured = isinstance(face.g.jacobian, Diagonal | LowRank)
+    if sparse.issparse(matrix) and not structured and matrix.shape[0] <= _LARGEST_DENSE:
+        matrix = matrix.toarray()
 
     def with_ridge(ridge: Array) -> Solve:
-        return _factor(face, Curvature(ridge, hessian.matrix, None, hessian.diagonal))
+        return _factor(face, Curvature(ridge, matrix, None, hessian.diagonal))
 
     solve = with_ridge(_RIDGE * hessian.diagonal)
     share, direction = _weakest_direction(solve, face, hessian.error)

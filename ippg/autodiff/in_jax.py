@@ -45,6 +45,7 @@ class JaxFunction(Differentiable):
             except _NEEDS_VALUES:
                 self.m, self.suspect = self._run(self._values, x).size, True
             else:
+                _refuse_single_precision(name, trace.jaxpr)
                 self._trace, self.m, self.suspect = trace, trace.out_avals[0].size, False
                 # As arguments, the data stay out of the compiled code, which they would slow down.
                 self._constants = [jnp.asarray(constant) for constant in trace.consts]
@@ -130,6 +131,25 @@ class JaxFunction(Differentiable):
         except (ImportError, NotImplementedError):  # it needs Python 3.11, and lacks some rules
             return None
         return sparse.csr_array((np.ones(found.nnz, bool), (found.rows, found.cols)), found.shape)
+
+
+def _refuse_single_precision(name: str, jaxpr: Any) -> None:
+    """JAX promotes float32 data that meets x, but not an array that x is cast or written into."""
+    from_x = {id(variable) for variable in jaxpr.invars}
+    for equation in jaxpr.eqns:
+        if from_x.isdisjoint(map(id, equation.invars)):
+            continue
+        for variable in equation.outvars:
+            dtype = getattr(variable.aval, "dtype", bool)
+            if not jnp.issubdtype(dtype, jnp.inexact):
+                continue
+            if jnp.finfo(dtype).bits < 64:
+                raise TypeError(
+                    f"`{name}` rounds a value that depends on x to {dtype}, but `autodiff` works "
+                    "in float64. Drop the cast, or make the array that takes the value inside "
+                    "the function."
+                )
+            from_x.add(id(variable))
 
 
 def _primitives(jaxpr: Any) -> Iterator[str]:

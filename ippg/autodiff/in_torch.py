@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from ippg.arrays import Array
 from ippg.autodiff.function import Differentiable, Library, left_the_library, not_numbers
 
 #: These give a value without its derivative. That is harmless if it is only printed or logged.
-_DETACHING = frozenset(["__float__", "item", "tolist", "detach", "detach_", "tensor", "as_tensor"])
+_DETACHING = frozenset(["__float__", "item", "tolist"])
 _TO_NUMPY = frozenset(["numpy", "__array__"])
 _NUMPY_DATA = " If x meets a numpy array, make that a tensor, or pass it in `args`."
 _CASTS = frozenset(["float", "to", "type"])
@@ -52,16 +53,30 @@ class _InDouble(TorchFunctionMode):
             first = int(_writes(operation))
             args, kwargs = args[:first] + _promoted(args[first:]), _promoted(kwargs)
         result = func(*args, **kwargs)
+        if tracked and _is_cut_off(result) and "like" not in operation and "new" not in operation:
+            self.detached = True
         if single or getattr(result, "dtype", None) not in _SINGLE:
             return result
-        # This is where the default dtype came in, or a cast.
         if operation in _CASTS:
             return args[0].double()
-        if not tensors or "dtype" in kwargs:
-            with suppress(TypeError):  # if it takes no dtype
-                return func(*args, **{**kwargs, "dtype": torch.float64})
-            return result.double()
-        return func(*_promoted(args, whole_numbers=True), **kwargs)  # as in torch.arange(n) / n
+        return _again_in_double(func, args, kwargs, result)
+
+
+def _again_in_double(func: Any, args: tuple, kwargs: dict[str, Any], single: Any) -> Any:
+    """An operation that gave float32 from no float32 took that from the default dtype."""
+    with suppress(TypeError):  # as in torch.linspace(0, 1, n)
+        return func(*args, **{**kwargs, "dtype": torch.float64})
+    with suppress(TypeError, RuntimeError):  # as in torch.arange(n) / n
+        return func(*_promoted(args, whole_numbers=True), **kwargs)
+    with suppress(TypeError, RuntimeError):  # as in torch.where(x > 0, 0.1, 0.0)
+        double = partial(torch.tensor, dtype=torch.float64)
+        return func(*(double(one) if isinstance(one, float) else one for one in args), **kwargs)
+    return single.double()
+
+
+def _is_cut_off(result: Any) -> bool:
+    is_real = isinstance(result, torch.Tensor) and result.is_floating_point()
+    return is_real and not result.requires_grad
 
 
 class TorchFunction(Differentiable):

@@ -73,10 +73,14 @@ class Compression:
         if len(self._forward_seeds):
             data[self._direct] = _in_batches(forward, self._forward_seeds)[self._from_forward]
         matrix = sparse.csr_array((data, pattern.indices, pattern.indptr), pattern.shape)
+        with np.errstate(all="ignore"):
+            return None if self._misses(matrix, compressed[-1]) else matrix
+
+    def _misses(self, matrix: Matrix, test_product: Array) -> bool:
         terms = self._test @ abs(matrix)
         # An entry that cancels to zero keeps the rounding of terms that the matrix does not show.
         allowed = _MISMATCH * (terms + 1e-4 * np.fmax.reduce(terms, initial=0.0))
-        return None if (np.abs(self._test @ matrix - compressed[-1]) > allowed).any() else matrix
+        return bool((np.abs(self._test @ matrix - test_product) > allowed).any())
 
 
 class SparseMatrices:

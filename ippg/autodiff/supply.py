@@ -26,6 +26,9 @@ _FEW = 16
 _SPARSE = 0.1
 #: A Hessian with more entries in a typical row costs more than a quasi-Newton model loses.
 _WIDEST_HESSIAN = 50
+#: Without nonlinear constraints a quasi-Newton step is so cheap that a dense Hessian pays only up
+#: to this many variables.
+_TINY_HESSIAN = 10
 _ONE = np.ones(1)
 
 
@@ -55,12 +58,14 @@ class Autodiff:
         self.library: Library = import_module(_MODULES[name]).LIBRARY
         #: By name, the functions whose first derivatives come from the library.
         self.differentiated: dict[str, Differentiable] = {}
+        self._any_constraints = False
 
     def objective(self, given: Functions, args: tuple, x: Array) -> Functions:
-        """The functions that come back have `args` bound. `fun` may be called at x."""
+        """Ask after the constraints. What comes back has `args` bound. `fun` is called at x."""
         fun, jac, hess, hessp = (self._as_given(part, args) for part in given)
         paired = jac is True or jac is np.True_
-        wants_hessian = self._lacks(hess) and hessp is None
+        pays = self._any_constraints or not _TINY_HESSIAN < len(x) <= SMALL_HESSIAN
+        wants_hessian = pays and self._lacks(hess) and hessp is None
         if callable(jac) or paired:
             value = (lambda *both: given.fun(*both)[0]) if paired else given.fun
             function = self._if_possible("fun", value, args, x) if wants_hessian else None
@@ -83,7 +88,7 @@ class Autodiff:
     ) -> Functions:
         """Likewise. `pattern` gives the user's own for the Jacobian, from the number of rows."""
         fun, jac, hess, _ = (self._as_given(part, args) for part in given)
-        wants_hessian = self._lacks(hess)
+        wants_hessian, self._any_constraints = self._lacks(hess), True
         if callable(jac):
             function = self._if_possible(name, given.fun, args, x) if wants_hessian else None
         else:

@@ -113,3 +113,9 @@ def test_who_has_one():
     assert "hess_inv" not in quadratic(3, method="ip-fb")
     assert not quadratic(3, bounds=[(1, 1)] * 3).hess_inv.any()
     assert isinstance(multistart(rosen, np.eye(2)).hess_inv, np.ndarray)
+
+
+def test_a_named_method_gets_its_own_form():
+    operator = pickle.loads(pickle.dumps(quadratic(3, method="L-BFGS-B"))).hess_inv
+    np.testing.assert_allclose(operator * np.ones(3), operator.todense().sum(axis=1))
+    assert isinstance(quadratic(320, method="BFGS").hess_inv, np.ndarray)

@@ -322,3 +322,12 @@ def test_bad_input():
     ]:
         with pytest.raises(error, match=words):
             sensitivity(problem, p, result)
+
+
+@pytest.mark.parametrize("free", [0, 2])
+def test_bounds_with_small_multipliers_beside_a_large_objective(free):
+    def problem(p):
+        keywords = nearest([2.0, 3.0] + [0.0] * free, bounds=Bounds(-np.inf, p))
+        return keywords | {"fun": lambda x: 1e8 + keywords["fun"](x)}
+
+    assert derivatives(problem, 1.0).x == pytest.approx([1, 1] + [0] * free)

@@ -13,6 +13,7 @@ from scipy.special import expit
 
 from ippg import minimize_ip, sensitivity
 from ippg.prox import L1
+from tests.benchmarks import pendulum
 
 MODULES = {"jax": "jax.numpy", "torch": "torch"}
 rng = np.random.default_rng(0)
@@ -113,12 +114,11 @@ def test_float32_data_is_promoted(library, xp):
 
 
 def test_new_arrays_are_float64(library, xp):
-    res = minimize_ip(
-        lambda x: xp.sum((x - xp.asarray([0.1, 0.2]) - xp.arange(2) / 3 - xp.ones(2) / 7) ** 2),
-        np.zeros(2),
-        tol=1e-11,
-        autodiff=library,
-    )
+    def fun(x):
+        target = xp.asarray([0.1, 0.2]) + xp.arange(2) / 3 + xp.where(x < 9, 1 / 7, 0.0)
+        return xp.sum((x - target) ** 2)
+
+    res = minimize_ip(fun, np.zeros(2), tol=1e-11, autodiff=library)
     np.testing.assert_allclose(res.x, np.array([0.1, 0.2 + 1 / 3]) + 1 / 7, rtol=1e-10)
 
 
@@ -132,6 +132,12 @@ def test_leaving_the_library_is_an_error(library, xp, escape):
     rule = {"type": "ineq", "fun": lambda x: x[1] - escape(x[0])}
     with pytest.raises(TypeError, match=r"`constraints\[0\]` takes a value"):
         minimize_ip(lambda x: x @ x, [2.0, 5.0], constraints=rule, autodiff=library)
+
+
+@only("torch")
+def test_a_detached_term_is_an_error(xp):
+    with pytest.raises(TypeError, match="`fun` takes a value"):
+        minimize_ip(lambda x: (x[0] - 3) ** 2 + x.data[0] ** 2, [1.0], autodiff="torch")
 
 
 def test_logging_a_value_is_harmless(library, xp):
@@ -219,6 +225,27 @@ def test_sensitivity_and_covariance(library, xp):
 
 
 @only("jax")
+def test_jax_refuses_to_round_x(xp):
+    with pytest.raises(TypeError, match="rounds a value that depends on x to float32"):
+        minimize_ip(lambda x: xp.sum(x.astype("float32") ** 2), [1.0], autodiff="jax")
+
+
+@only("jax")
+def test_a_pattern_is_found_where_asdex_has_no_rule(xp):
+    from ippg.autodiff.supply import Autodiff, Functions
+
+    def solved(x):
+        blocks = x.reshape(-1, 2, 1) * xp.eye(2) + 3 * xp.ones((2, 2)) + xp.eye(2)
+        return xp.linalg.solve(blocks, xp.ones((100, 2, 1)))
+
+    x, given = np.zeros(200), Functions(solved, None, None)
+    jacobian = Autodiff("jax", often=True, hessians=False).constraint("c", given, (), x).jac(x)
+    block = -np.linalg.inv([[4, 3], [3, 4]]) / 7
+    assert jacobian.nnz == 400
+    np.testing.assert_allclose(jacobian.toarray(), np.kron(np.eye(100), block))
+
+
+@only("jax")
 def test_a_jax_while_loop_is_differentiated_forward(xp):
     from jax import lax
 
@@ -259,3 +286,10 @@ def test_a_torch_operation_without_second_derivatives(xp):
     res = minimize_ip(lambda x: xp.cdist(x[None], points).sum(), np.zeros(3), autodiff="torch")
     pulls = (res.x - A) / np.linalg.norm(res.x - A, axis=1)[:, None]
     assert res.success and np.abs(pulls.sum(axis=0)).max() < 1e-5
+
+
+def test_the_pendulum_benchmark_agrees_with_its_written_derivatives(library, xp):
+    expected = minimize_ip(**pendulum.by_hand(150))
+    res = minimize_ip(**pendulum.written_in(xp, 150), autodiff=library)
+    assert res.success and res.njev < pendulum.MOST_GRADIENTS
+    assert res.fun == pytest.approx(expected.fun, rel=1e-6)
