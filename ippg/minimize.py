@@ -34,7 +34,7 @@ from ippg.adapters.statement import (
 from ippg.adapters.warm_start import read_warm_start
 from ippg.analysis.covariance import covariance
 from ippg.autodiff.supply import Autodiff
-from ippg.autodiff.verify import verify_derivatives
+from ippg.autodiff.verify import verify_derivatives, verifying
 from ippg.problem.budget import Budget
 from ippg.problem.checks.derivatives import check_derivatives
 from ippg.problem.problem import Problem
@@ -247,6 +247,7 @@ def minimize_ip(
                 check_derivatives(problem)
             if autodiff is not None:
                 verify_derivatives(autodiff, problem, problem.x0)
+                notify = verifying(notify, autodiff, problem)
             has_bounds, with_covariance = bounds is not None, bool(options.get("covariance"))
             chosen = Settings(**settings, warm_start=warm)
             result = _solve(problem, chosen, name, notify, has_bounds)

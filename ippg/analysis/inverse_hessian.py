@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from inspect import ismethod
+from inspect import isfunction
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -72,8 +72,8 @@ def last_model(problem: Problem, state: State, multipliers: Multipliers, solved:
         problem.n, problem.term, problem.lb, problem.ub, problem.row_lb, problem.row_ub
     )
     hessian = state.hessian or Curvature(np.ones(problem.n))
-    # A model's own method has work to put off. A closure has none, and may refer to the functions.
-    if callable(hessian) and not ismethod(hessian):
+    # A method or a partial has work to put off. A lambda has none, and may refer to the functions.
+    if isfunction(hessian):
         hessian = _explicit(hessian())
     point = state.point  # whose other fields refer to the functions
     point = Point(point.x, point.f, point.c, point.gradient, point.jacobian)

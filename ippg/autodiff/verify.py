@@ -6,6 +6,10 @@ solve would then vouch for a wrong point. Two nearby values tell these apart.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from itertools import count
+from typing import Any
+
 import numpy as np
 
 from ippg.analysis.solution import strict_constraints, unlifted
@@ -20,7 +24,22 @@ from ippg.problem.sizes import first_sizes
 _STEPS = (1e-6, 1e-8)
 #: The derivative may miss the change by this share of its terms, and by this many roundings.
 _MISMATCH, _ROUNDINGS = 1e-3, 1e4
+_TESTED_STEPS = (10, 100, 1000)
 _WORDS = {"jax": ("JAX", "jax.numpy"), "torch": ("PyTorch", "torch")}
+
+
+def verifying(
+    notify: Callable[..., bool] | None, autodiff: Autodiff, problem: Problem
+) -> Callable[..., bool]:
+    """The solve's callback, with a test now and then: a lost term may be flat at the start."""
+    steps = count(1)
+
+    def verify_and_notify(x: Array, result: Callable[[], Any]) -> bool:
+        if next(steps) in _TESTED_STEPS:
+            verify_derivatives(autodiff, problem, x)
+        return notify is not None and notify(x, result)
+
+    return verify_and_notify
 
 
 def verify_derivatives(autodiff: Autodiff, problem: Problem, x: Array) -> None:
