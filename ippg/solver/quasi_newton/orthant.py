@@ -68,7 +68,8 @@ class Separable:
     """g and the bounds, as weight * |x - center| in a box, plus a differentiable remainder."""
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._term = problem, problem.term
+        # Not the problem itself: a result refers to this object, and must not keep `fun` alive.
+        self._bounds, self._term = (problem.lb, problem.ub), problem.term
         lb, ub = problem.lb, problem.ub
         self._kinked = self._curved = False
         if self._term is not None:
@@ -146,13 +147,13 @@ class Separable:
         return np.where(nearby != x, secant, 0.0)
 
     def multipliers(self, point: Point) -> Multipliers:
-        x, wanted, problem = point.x, -point.gradient, self._problem
+        x, wanted, (lb, ub) = point.x, -point.gradient, self._bounds
         if self._term is None:
             subgradient = np.zeros(x.size)
         else:
             subgradient = self._tangent(x).nearest_subgradient(x, wanted)
             wanted -= subgradient
-        active = ((x <= problem.lb) & (wanted < 0)) | ((x >= problem.ub) & (wanted > 0))
+        active = ((x <= lb) & (wanted < 0)) | ((x >= ub) & (wanted > 0))
         return Multipliers(point.c, subgradient, np.where(active, wanted, 0.0))
 
 
