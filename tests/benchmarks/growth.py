@@ -1,6 +1,6 @@
-"""How time and memory grow: two large problems, each beside a tenth of its size.
+"""How time and memory grow: large problems, each beside a tenth of its size.
 
-python -m tests.benchmarks.growth [--variables N] [--steps N] [l1] [control]
+python -m tests.benchmarks.growth [--variables N] [--steps N] [--scale K] [NAME ...]
 """
 
 import argparse
@@ -17,15 +17,17 @@ from tests.benchmarks import composite_problems
 from tests.benchmarks.composite import FEASIBILITY, STATIONARITY, kkt_error
 from tests.benchmarks.composite_peers import Rows
 from tests.benchmarks.isolation import isolated, peak_mebibytes
+from tests.benchmarks.large_problems import catalyst, rocket, trend
 
 
 class Growth(NamedTuple):
     status: int
-    verified: bool  # the KKT conditions, recomputed as in `composite`
+    verified: bool  # the KKT conditions, which for `COMPOSITE` are recomputed from x and y
     objective: float
     gradients: int
     seconds: float
-    mebibytes: float
+    mebibytes: float  # the peak of the process
+    added: float  # by how much the solve raised that peak
 
 
 def separable(n):
@@ -45,43 +47,52 @@ def separable(n):
     )
 
 
-PROBLEMS = {"l1": separable, "control": composite_problems.control}
+COMPOSITE = {"l1": separable, "control": composite_problems.control}
+LARGE = {"rocket": rocket, "catalyst": catalyst, "trend": trend}
 
 
 def measure(name, size, max_time):
-    problem = PROBLEMS[name](size)
-    start = time.perf_counter()
+    """`size` is a count for the composite problems, and a scale for the large ones."""
+    problem = (COMPOSITE | LARGE)[name](size)
+    operator = problem.operator if name in LARGE else L1(*problem.term.args)
+    before, start = peak_mebibytes(), time.process_time()
     res = minimize_ip(
         problem.fun,
         problem.x0,
-        L1(*problem.term.args),
+        operator,
         jac=problem.jac,
         hess=problem.hess,
         bounds=problem.bounds,
         constraints=problem.constraints,
         max_time=max_time,
     )
-    seconds, mebibytes = time.perf_counter() - start, peak_mebibytes()
-    verified = (
-        Rows(problem).violation(res.x) <= FEASIBILITY
-        and kkt_error(problem, res.x, res.y) <= STATIONARITY
-    )
-    return Growth(res.status, bool(verified), res.fun, res.njev, seconds, mebibytes)
+    seconds, mebibytes = time.process_time() - start, peak_mebibytes()
+    if name in LARGE:
+        verified = problem.violation(res.x) <= FEASIBILITY and res.optimality <= STATIONARITY
+    else:
+        verified = (
+            Rows(problem).violation(res.x) <= FEASIBILITY
+            and kkt_error(problem, res.x, res.y) <= STATIONARITY
+        )
+    added = max(mebibytes - before, 1.0)
+    return Growth(res.status, bool(verified), res.fun, res.njev, seconds, mebibytes, added)
 
 
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("names", nargs="*", metavar="NAME", help="l1, control; by default both")
+    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(COMPOSITE | LARGE))
     parser.add_argument("--variables", type=int, default=1_000_000, help="the size of l1")
     parser.add_argument("--steps", type=int, default=30_000, help="the size of control")
+    parser.add_argument("--scale", type=float, default=10, help="the size of the others")
     parser.add_argument("--cap", type=float, default=600, help="seconds for one solve")
     args = parser.parse_args(argv)
-    if unknown := set(args.names) - set(PROBLEMS):
+    if unknown := set(args.names) - set(COMPOSITE | LARGE):
         parser.error(f"unknown problem: {', '.join(sorted(unknown))}")
     sizes, failed = {"l1": args.variables, "control": args.steps}, False
-    for name in args.names or PROBLEMS:
+    for name in args.names or COMPOSITE | LARGE:
         runs = []
-        for size in (sizes[name] // 10, sizes[name]):
+        both = (args.scale / 10, args.scale) if name in LARGE else (sizes[name] // 10, sizes[name])
+        for size in both:
             run = isolated(measure, name, size, args.cap)
             runs.append(run)
             failed |= run.status != 0 or not run.verified
@@ -96,6 +107,7 @@ def main(argv=None):
         print(
             f"{name}: ten times the size takes {large.seconds / small.seconds:.1f}x the time"
             f" and {large.mebibytes / small.mebibytes:.1f}x the peak memory"
+            f" ({large.added / small.added:.1f}x of what the solve adds)"
         )
     return int(failed)
 

@@ -1,9 +1,10 @@
 """Total variation denoising under a cap on the residual, beside cvxpy.
 
-python -m tests.benchmarks.total_variation [--samples N] [--solvers ippg cvxpy] [--no-hessian]
+python -m tests.benchmarks.total_variation [--samples N | --image SIDE] [--solvers ippg cvxpy]
+    [--no-hessian]
 
-Both minimise ||D x||_1 subject to ||x - signal||^2 <= cap. The times include stating the problem,
-but no imports.
+Both minimise ||D x||_1 subject to ||x - signal||^2 <= cap. D takes the differences of a series,
+or those of an image in both directions. The CPU times include stating the problem, but no imports.
 """
 
 import argparse
@@ -19,6 +20,8 @@ from scipy.optimize import NonlinearConstraint
 from ippg import minimize_ip
 from ippg.prox import L1, Composed
 from tests.benchmarks.isolation import isolated, peak_mebibytes
+from tests.benchmarks.large_problems import differences as series_differences
+from tests.benchmarks.more_large_problems import IMAGE_NOISE, noisy_image
 
 NOISE, LEVELS = 0.3, 20
 AGREEMENT, FEASIBILITY = 1e-5, 1e-6
@@ -72,26 +75,32 @@ def solve_cvxpy(signal, differences, cap, hessian):
 SOLVERS = {"ippg": solve_ippg, "cvxpy": solve_cvxpy}
 
 
-def measure(solver, n, hessian):
+def measure(solver, n, side, hessian):
     importlib.import_module(solver)
-    signal, cap = noisy_steps(n), NOISE**2 * n
-    differences = sparse.diags([-1.0, 1.0], [0, 1], shape=(n - 1, n), format="csr")
-    start = time.perf_counter()
+    if side:
+        (signal, differences), cap = noisy_image(side), (IMAGE_NOISE * side) ** 2
+    else:
+        signal, differences, cap = noisy_steps(n), series_differences(n), NOISE**2 * n
+    start = time.process_time()
     x, success, remark = SOLVERS[solver](signal, differences, cap, hessian)
-    seconds = time.perf_counter() - start
+    seconds = time.process_time() - start
     excess = np.sum((x - signal) ** 2) / cap - 1
-    return Denoising(success, remark, np.abs(np.diff(x)).sum(), excess, seconds, peak_mebibytes())
+    variation = np.abs(differences @ x).sum()
+    return Denoising(success, remark, variation, excess, seconds, peak_mebibytes())
 
 
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--samples", type=int, default=10_000)
+    parser.add_argument("--image", type=int, metavar="SIDE", help="a square image instead")
     parser.add_argument("--solvers", nargs="+", choices=list(SOLVERS), default=list(SOLVERS))
     parser.add_argument("--no-hessian", action="store_true", help="give ippg gradients only")
     args = parser.parse_args(argv)
     runs = {}
     for solver in args.solvers:
-        run = runs[solver] = isolated(measure, solver, args.samples, not args.no_hessian)
+        run = runs[solver] = isolated(
+            measure, solver, args.samples, args.image, not args.no_hessian
+        )
         print(
             f"{solver:6} objective {run.objective:<13.9g} residual / cap - 1 {run.excess:8.1e}"
             f"{run.seconds:9.3f} s{run.mebibytes:6.0f} MiB  {run.remark}",
