@@ -18,7 +18,7 @@ from scipy import sparse
 from ippg.arrays import Array, Matrix
 from ippg.linalg.curvature import Correction, Curvature
 from ippg.linalg.ordering import graph_of, kkt_order
-from ippg.linalg.sparse_ldl import Factors, OrderedPattern, Regulariser, factor_in_order, refine
+from ippg.linalg.sparse_ldl import Factors, OrderedPattern, Regulariser, refine
 
 #: What stays, so that dependent constraints share their multipliers.
 _LEAST_DELTA = 1e-16
@@ -84,7 +84,7 @@ class KKTSystems:
         shift = self._regulariser(values)
         values[pattern.diagonal] += shift
         regularised = pattern.matrix(values)
-        near = factor_in_order(regularised)
+        near = pattern.factor(values)
         if near is None:
             return None
 

@@ -29,6 +29,18 @@ class Factors(NamedTuple):
     negative: int  # how many eigenvalues are
 
 
+class _Block(NamedTuple):
+    """Part of a pattern, in compressed rows."""
+
+    slots: Array
+    indices: Array
+    starts: Array
+    shape: tuple[int, int]
+
+    def matrix(self, values: Array) -> sparse.csr_matrix:
+        return sparse.csr_matrix((values[self.slots], self.indices, self.starts), shape=self.shape)
+
+
 class OrderedPattern:
     """A symmetric pattern in compressed columns, permuted once to reduce fill."""
 
@@ -43,6 +55,10 @@ class OrderedPattern:
         self.rows = rows.astype(np.int32)
         self._starts = np.searchsorted(self.columns, np.arange(self.size + 1)).astype(np.int32)
         self.diagonal = (rows == self.columns).nonzero()[0]
+        #: How many of the first pivots are adjacent to none of the others.
+        self._leading = k = int(self.columns[rows < self.columns].min(initial=self.size - 1))
+        first, rest = range(k), range(k, self.size)
+        self._blocks = self._block(first, rest), self._block(rest, first), self._block(rest, rest)
 
     def slots(self, i: Array, j: Array) -> Array | None:
         """Where these entries of the unpermuted matrix are stored; None if some are not."""
@@ -59,6 +75,36 @@ class OrderedPattern:
         matrix = sparse.csc_matrix((values, self.rows, self._starts), shape=(self.size, self.size))
         matrix.has_canonical_format = True
         return matrix
+
+    def factor(self, values: Array) -> Factors | None:
+        """L D L.T of the permuted matrix. None if a pivot is zero or not finite.
+
+        SuperLU's cost is mostly per column, so the leading diagonal block is eliminated here.
+        """
+        k = self._leading
+        pivots = values[self.diagonal[:k]]
+        if not (np.isfinite(pivots).all() and pivots.all()):
+            return None
+        upper, lower, corner = (block.matrix(values) for block in self._blocks)
+        upper.data /= np.repeat(pivots, np.diff(upper.indptr))
+        inner = _factor_in_order((corner - lower @ upper).T)
+        if inner is None:
+            return None
+
+        def solve(rhs: Array) -> Array:
+            first = (rhs[:k].T / pivots).T
+            rest = inner.solve(rhs[k:] - lower @ first)
+            return np.concatenate((first - upper @ rest, rest))
+
+        return Factors(solve, inner.negative + int(np.count_nonzero(pivots < 0)))
+
+    def _block(self, rows: range, columns: range) -> _Block:
+        # By symmetry, the compressed columns serve as compressed rows.
+        inside = (rows.start <= self.columns) & (self.columns < rows.stop)
+        slots = (inside & (columns.start <= self.rows) & (self.rows < columns.stop)).nonzero()[0]
+        starts = np.searchsorted(self.columns[slots], np.arange(rows.start, rows.stop + 1))
+        shape = len(rows), len(columns)
+        return _Block(slots, self.rows[slots] - columns.start, starts.astype(np.int32), shape)
 
     def _key(self, i: Array, j: Array) -> Array:
         return self.places[j] * self.size + self.places[i]
@@ -84,11 +130,8 @@ class Regulariser:
         return self._least - _ROUNDINGS * EPS * growth
 
 
-def factor_in_order(matrix: sparse.csc_matrix) -> Factors | None:
-    """L D L.T with the diagonal as pivots, by SuperLU. None if a pivot is zero or not finite.
-
-    A quasi-definite matrix has these factors in every order (Vanderbei).
-    """
+def _factor_in_order(matrix: sparse.csc_matrix) -> Factors | None:
+    """SuperLU with the diagonal as pivots, which a quasi-definite matrix allows in every order."""
     try:
         # Sparse problems have small supernodes, for which SuperLU's default panels are too wide.
         factors = splu(

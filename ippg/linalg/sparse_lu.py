@@ -12,7 +12,7 @@ from scipy.sparse.linalg import splu
 
 from ippg.arrays import Array, length_of
 from ippg.linalg.ordering import graph_of, kkt_order
-from ippg.linalg.sparse_ldl import OrderedPattern, Regulariser, factor_in_order, refine
+from ippg.linalg.sparse_ldl import OrderedPattern, Regulariser, refine
 
 #: Up to this half-width LAPACK's band solver is quicker than SuperLU.
 _WIDEST_BAND = 40
@@ -82,7 +82,7 @@ class _General:
         values = np.bincount(self.slots, entries, pattern.rows.size)
         matrix = pattern.matrix(values.copy())
         values[pattern.diagonal] += self.regulariser(values)
-        near = factor_in_order(pattern.matrix(values))
+        near = pattern.factor(values)
         pivoted: list[Callable[[Array], Array]] = []
 
         def solve_one(rhs: Array) -> Array:
