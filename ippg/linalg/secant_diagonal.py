@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from math import inf, log, sqrt
+from math import exp, inf, log, sqrt
 
 import numpy as np
 
@@ -43,6 +43,8 @@ class SecantDiagonal:
         self._shapes.append(self._shapes[0])
         self._misfits = [0.0] * len(self._shapes)  # sums of logarithms
         self._evidence = _STRONG_EVIDENCE if prior.size <= memory else _EVIDENCE
+        # If every pair had no more than this misfit, no fit could gather that evidence.
+        self._tolerated = exp((1 - _FORGETTING) * self._evidence)
         self._step_squares, self._change_squares = np.zeros((2, prior.size))
         self._best, self._lead, self._seen = 0, 0.0, 0
 
@@ -53,13 +55,19 @@ class SecantDiagonal:
     def update(self, step: Array, change: Array, curvature: float) -> Array | None:
         """The new estimate, or None if it would overflow. `curvature` is step @ change."""
         steps, changes = step * step, change * change
+        short, long = self._sizes(steps, changes, curvature)
         self._seen += 1
-        if self._lead > 0 or self._seen <= _FIRST_FEW or not self._seen % _SAMPLING:
+        is_due = self._lead > 0 or self._seen <= _FIRST_FEW or not self._seen % _SAMPLING
+        if is_due and long > self._tolerated * short:
             self._learn(steps, changes, curvature)
+            short, long = self._sizes(steps, changes, curvature)
+        size = short ** (1 - _BOLDNESS) * long**_BOLDNESS
+        return self.shape * size if 0 < size < inf else None
+
+    def _sizes(self, steps: Array, changes: Array, curvature: float) -> tuple[float, float]:
+        """The two steps of Barzilai and Borwein, which agree if the shape explains the pair."""
         shape, reciprocal = self._shapes[self._best]
-        short, long = curvature / changes.dot(shape), steps.dot(reciprocal) / curvature
-        size = float(short) ** (1 - _BOLDNESS) * float(long) ** _BOLDNESS
-        return shape * size if 0 < size < inf else None
+        return float(curvature / changes.dot(shape)), float(steps.dot(reciprocal)) / curvature
 
     def _learn(self, steps: Array, changes: Array, curvature: float) -> None:
         norms = [(float(steps.dot(one)), float(changes.dot(other))) for other, one in self._shapes]

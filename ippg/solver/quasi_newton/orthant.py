@@ -147,14 +147,14 @@ class Separable:
         return np.where(nearby != x, secant, 0.0)
 
     def multipliers(self, point: Point) -> Multipliers:
-        x, wanted, (lb, ub) = point.x, -point.gradient, self._bounds
-        if self._term is None:
-            subgradient = np.zeros(x.size)
-        else:
-            subgradient = self._tangent(x).nearest_subgradient(x, wanted)
-            wanted -= subgradient
-        active = ((x <= lb) & (wanted < 0)) | ((x >= ub) & (wanted > 0))
-        return Multipliers(point.c, subgradient, np.where(active, wanted, 0.0))
+        x = point.x
+        subgradient, y_bounds = np.zeros(x.size), np.zeros(x.size)
+        if self._term is not None:
+            subgradient = self._tangent(x).nearest_subgradient(x, -point.gradient)
+        if self._lower is not None or self._upper is not None:
+            slope = point.gradient + subgradient
+            y_bounds = np.where(_held(x, slope, *self._bounds), 0.0 - slope, 0.0)
+        return Multipliers(point.c, subgradient, y_bounds)
 
 
 def _kinks_at(term: Operator, x: Array) -> Kinks:
