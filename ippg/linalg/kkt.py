@@ -17,7 +17,7 @@ from scipy import sparse
 
 from ippg.arrays import Array, Matrix
 from ippg.linalg.curvature import Correction, Curvature
-from ippg.linalg.ordering import graph_of, kkt_order
+from ippg.linalg.ordering import CHEAP_BLOCK, graph_of, has_small_separators, kkt_order
 from ippg.linalg.sparse_ldl import Factors, OrderedPattern, Regulariser, refine
 
 #: What stays, so that dependent constraints share their multipliers.
@@ -54,7 +54,7 @@ class KKTSystems:
     """Keeps the ordering for as long as no new entry appears."""
 
     def __init__(self, largest_block: float) -> None:
-        self._largest_block = largest_block
+        self.largest_block = largest_block
         self._pattern: OrderedPattern | None = None
         self._structure: list[Array] = []
         self._slots = np.zeros(0, np.intp)
@@ -105,7 +105,7 @@ class KKTSystems:
             # Entries come and go as they pass through zero, so keep all that were ever seen.
             seen = (i, j) if pattern is None else np.hstack(((i, j), pattern.entries()))
             graph = graph_of(seen[0], seen[1], sum(jacobian.shape))
-            order = kkt_order(graph, jacobian.shape[1], self._largest_block)
+            order = kkt_order(graph, jacobian.shape[1], self.largest_block)
             if order is None:
                 raise TooMuchFill
             pattern = OrderedPattern(graph, order)
@@ -114,6 +114,13 @@ class KKTSystems:
             assert slots is not None
         self._pattern, self._structure, self._slots = pattern, structure, slots
         return pattern
+
+
+def constraints_factor_cheaply(jacobian: Matrix) -> bool:
+    """Whether the systems with this Jacobian and a diagonal H do."""
+    nothing = sparse.csr_array((jacobian.shape[1],) * 2)
+    graph = graph_of(*_entries(nothing, jacobian), sum(jacobian.shape))
+    return has_small_separators(graph, CHEAP_BLOCK)
 
 
 def _entries(matrix: Matrix, jacobian: Matrix) -> tuple[Array, Array]:

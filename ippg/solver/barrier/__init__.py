@@ -1,6 +1,19 @@
 """The primal-dual barrier method: the path for many sparse constraints, or a sparse Hessian.
 
-Read `iteration.py` first. docs/paths/barrier.md describes the method.
+docs/paths/barrier.md describes the method. Read in order:
+
+    structure.py    which problems it takes
+    iteration.py    the main loop
+    form.py         slacks, limits and kinks as pairs of a gap and a dual
+    context.py      the scales and the strict constraints, which all stages share
+    start.py        the first iterate, cold or warm
+    hessian.py      the Lagrangian's Hessian, with elements.py for constraints that have none
+    newton.py       the Newton system and its inertia correction
+    parameter.py    predictor, correctors and the barrier parameter
+    controls.py     when to cross over, to restore, or to give up
+    search.py       the filter line search
+    restoration.py  what to do when the iterate jams
+    crossover.py    exact zeros and active limits, on the faces of faces.py
 """
 
 from ippg.solver.barrier.iteration import run

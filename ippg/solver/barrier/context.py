@@ -8,8 +8,8 @@ import numpy as np
 
 from ippg.arrays import Array, largest
 from ippg.linalg.curvature import Curvature
-from ippg.linalg.kkt import KKTSystems
-from ippg.linalg.ordering import COSTLY_BLOCK
+from ippg.linalg.kkt import KKTSystems, constraints_factor_cheaply
+from ippg.linalg.ordering import CHEAP_BLOCK, COSTLY_BLOCK
 from ippg.problem.problem import Problem
 from ippg.solver.barrier.form import Linearization, SlackForm
 from ippg.solver.barrier.hessian import HessianModel, padded
@@ -20,6 +20,8 @@ from ippg.solver.state import State
 
 #: Constraints that miss by this share of their scales, on average, count as nearly met.
 _SMALL_VIOLATION = 1e-7
+#: A larger block in the factors makes it worth asking whether the Hessians are to blame.
+_FIRST_BLOCK = 2 * CHEAP_BLOCK
 #: The time limit under which one costly block is allowed, and how many of them without a limit.
 _COSTLY_SECONDS, _MOST_COST = 10.0, 8.0
 #: See `Context.barrier_weights`. A constraint on up to ten variables has the usual weight of 1.
@@ -96,6 +98,15 @@ class Context:
             self, scales=_scales(self.form, at, np.maximum(self.start.scales, travelled))
         )
 
+    def after_too_much_fill(self, at: Linearization) -> Context | None:
+        """Allow costlier factors if the constraints need them, or else drop the given Hessians."""
+        most = _largest_block(self.problem.budget.max_time)
+        may_grow = self.systems.largest_block < most
+        keeps_hessians = may_grow and not constraints_factor_cheaply(at.jacobian)
+        if not (keeps_hessians or self.hessians.drop_given() or may_grow):
+            return None
+        return replace(self, systems=KKTSystems(most), strict=self.strict & self.holds(at.point.c))
+
     def typical_curvature(
         self, at: Linearization, y: Array, hessian: Curvature, mu: float
     ) -> Array:
@@ -137,7 +148,7 @@ def context_at(
     scales = _scales(form, at, start.scales)
     change = form.first_order_change(at, scales) or 1.0
     hessians = HessianModel(problem, start.scales, change / form.n, settings.memory)
-    systems = KKTSystems(_largest_block(problem.budget.max_time))
+    systems = KKTSystems(min(_FIRST_BLOCK, _largest_block(problem.budget.max_time)))
     context = Context(
         problem, monitor, form, systems, hessians, start, scales, start.strict, change
     )
