@@ -14,7 +14,15 @@ from ippg_site import api, examples
 GENERATED = "generated"
 #: The sidebar. A page that is not named here is listed at the end of the user guide.
 SECTIONS = {
-    "User guide": ["tutorial", f"{GENERATED}/examples/index", "scipy", "operators", "results"],
+    "User guide": [
+        "tutorial",
+        f"{GENERATED}/examples/index",
+        "scipy",
+        "operators",
+        "derivatives",
+        "results",
+        "sensitivity",
+    ],
     "Reference": ["reference", f"{GENERATED}/api/index"],
     "How it works": ["method", "paths/*", "benchmarks", "experiments"],
     "Project": ["code", f"{GENERATED}/changelog"],

@@ -4,10 +4,11 @@ import ast
 import io
 import os
 import runpy
+import shutil
 from contextlib import redirect_stdout
 from pathlib import Path
 
-#: Too large to install for the site alone. Without them, an example is shown without its output.
+#: Too large to install for the site alone. Without them, an example shows its stored plot.
 OPTIONAL = ("jax", "torch")
 INTRODUCTION = """\
 # Examples
@@ -53,7 +54,9 @@ def _result(script, folder):
     except ModuleNotFoundError as missing:
         if missing.name not in OPTIONAL:
             raise
-        return f"Run the example to see its output. It needs `{missing.name}`.\n"
+        printed = f"(Run the example to see what it prints. It needs {missing.name}.)\n"
+        for stored in script.parents[1].glob(f"images/{script.stem}.png"):
+            shutil.copy(stored, pictures)
     shown = "".join(
         f"![The plot that {script.name} draws]({script.stem}/{picture.name})\n\n"
         for picture in sorted(pictures.glob("*.png"))
