@@ -26,15 +26,16 @@ class Derivative:
     #: Per variable: how far from x a forward difference is exact, roughly.
     truncation: Array | None = None
     samples: Samples = field(default_factory=list)
+    tilted_samples: Samples = field(default_factory=list)
 
     def second_differences(self, x: Array, value: Array, weights: Array) -> Array:
         """Those of weights @ function along each axis, where central differences sampled it."""
         curvature = np.zeros(x.size)
         if self.truncation is not None:
             return curvature
-        for (columns, one, first), (_, other, second) in zip(
-            self.samples[::2], self.samples[1::2], strict=True
-        ):
+        samples = self.samples + self.tilted_samples
+        pairs = zip(samples[::2], samples[1::2], strict=True)
+        for (columns, one, first), (_, other, second) in pairs:
             a, b = one - x[columns], other - x[columns]
             slopes = (first - value).dot(weights) / a, (second - value).dot(weights) / b
             curvature[columns] = 2 * (slopes[0] - slopes[1]) / (a - b)
@@ -109,6 +110,7 @@ class Differencer:
             _spread(self.precision * sweep.gain, columns, n),
             _spread(sweep.lag, columns, n) if scheme == FORWARD else None,
             sweep.samples,
+            sweep.tilted_samples,
         )
 
     def _check_precision(

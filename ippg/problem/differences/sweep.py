@@ -41,6 +41,8 @@ class Sweep:
         self.sample, self.value, self.region, self.steps = sample, value, region, steps
         self.order, self.columns = steps.order, steps.columns
         self.samples: Samples = []
+        #: Tilted probes, restated as if they had been along the axes.
+        self.tilted_samples: Samples = []
 
     def run(self) -> None:
         count, steps = len(self.columns), self.steps.lengths
@@ -171,6 +173,9 @@ class Sweep:
         if base_values is None:
             self.samples += [(columns, *pair) for pair in zip(targets, values, strict=True)]
         rises = values - (self.value if base_values is None else base_values[:, None])
+        if base_values is not None:
+            restated = zip(region.x[columns] + offsets, self.value + rises, strict=True)
+            self.tilted_samples += [(columns, *pair) for pair in restated]
         slopes = self._weigh(which, offsets).slopes(rises)
         self.slopes[which] = slopes
         self.pending[which] = ~np.isfinite(slopes).all(axis=1)

@@ -89,6 +89,8 @@ def is_resolved(probes: Probes, verdict: Verdict) -> bool:
     problem, point = probes.problem, probes.point
     noise, measured_noise = probes.noise, problem.smooth.measured_noise[0]
     if not problem.smooth.differenced:
+        if max(verdict.gain, verdict.mismatch) <= _NOISE_MARGIN * EPS * abs(point.f):
+            return True  # a given gradient shows a gain that rounding would hide
         noise = min(noise, verdict.gain)
     magnitudes = probes.monitor.scaling.magnitudes(point.x)
     variation = (np.abs(point.gradient) + verdict.stiffness * magnitudes).dot(magnitudes)

@@ -12,10 +12,11 @@ from ippg.prox._kinks import kinks_of
 from ippg.solver.monitor import Monitor
 from ippg.solver.optimality.face import active_face
 from ippg.solver.optimality.residual import lagrangian_gradient, residual_at
+from ippg.solver.optimality.tolerances import PRIMAL_TOL
 from ippg.solver.state import Multipliers
 
 #: An inequality further from its limit than this, relative to its scale, is not active.
-_INACTIVE = 1e-6
+_INACTIVE = 10 * PRIMAL_TOL
 #: Least squares replace a path's multipliers if they leave this share of the residual.
 _BETTER = 0.5
 #: Nearly dependent constraints need a few rounds of iterative refinement.

@@ -66,9 +66,17 @@ class Finding(NamedTuple):
         return self.verdict.solved and diagnosis.is_resolved(self.probes, self.verdict)
 
     @property
-    def is_zero_but_for_noise(self) -> bool:
-        at_noise = self.verdict.scales.value + self.verdict.gain <= 10 * self.probes.noise
-        return at_noise and diagnosis.has_vanished(self.probes, self.verdict)
+    def noise_is_slight(self) -> bool:
+        is_small = self.probes.noise <= _SLIGHT * self.verdict.scales.objective
+        return is_small or diagnosis.has_vanished(self.probes, self.verdict)
+
+    def is_at_slight_noise(self, found: Survey) -> bool:
+        """Whether differences have left no more to gain than noise that hardly matters."""
+        probes, verdict = self.probes, self.verdict
+        if found.roughness.kink or not (probes.problem.smooth.differenced and self.noise_is_slight):
+            return False
+        within_noise = self._replace(verdict=verdict._replace(allowed=3 * probes.noise))
+        return within_noise.passes
 
     def success(self) -> Ending:
         return diagnosis.success(self.probes, self.state, self.verdict)
@@ -103,7 +111,7 @@ class Reviewer:
 
         self._widen_scales(finding)
         finding, found = self._surveyed(finding, reason, _AFFORDABLE * nit)
-        if (finding.passes and not found.roughness.matters) or finding.is_zero_but_for_noise:
+        if finding.is_at_slight_noise(found) or (finding.passes and not found.roughness.matters):
             return finding.success()
         last, self.last = self.last, (finding, found)
         self.surveys += 1
@@ -201,9 +209,7 @@ class Reviewer:
         """Fitted differences have had their turn. Unless they reached slight noise, search directly."""
         scaling, x, is_solved = self.monitor.scaling, start.point.x, ending.status == Status.SOLVED
         self.rough_surveys += 1
-        is_slight = finding.probes.noise <= _SLIGHT * finding.verdict.scales.objective
-        is_slight = is_slight or diagnosis.has_vanished(finding.probes, finding.verdict)
-        if not (self.has_searched or (is_slight and is_solved)):
+        if not (self.has_searched or (finding.noise_is_slight and is_solved)):
             self.has_searched = True
             travel = np.minimum(np.abs(x - scaling.origin), scaling.magnitudes(x))
             if (lower := lower_point(finding.probes, np.maximum(start.scales, travel))) is not None:
@@ -247,8 +253,8 @@ def _stopped_short(finding: Finding) -> bool:
 
 
 def _has_progressed(before: Finding, after: Finding) -> bool:
-    if after.verdict.feasible != before.verdict.feasible:
-        return after.verdict.feasible
+    if after.verdict.feasible and not before.verdict.feasible:
+        return True
     old, new = (one.state.point.f + (one.state.g or 0.0) for one in (before, after))
     fell = old - new > max(after.verdict.allowed, after.probes.noise)
     return fell or after.verdict.gain < _PROGRESS * before.verdict.gain

@@ -31,6 +31,10 @@ _RATIO, _SHORTER_LINES = 10.0, 2
 _AGREEMENT = 2.7
 #: The noise in a value is taken to reach this many standard deviations.
 _DEVIATIONS = 2.0
+#: Over one spacing, a jump in the slope changes the values by about this many times the level.
+_JUMP = 8.0
+#: A kink counts as noise if it can hide no more than this share of the objective.
+_SLIGHT = 1e-6
 #: Up to this many roundings, roughness is only rounding.
 _ROUNDINGS = 100.0
 
@@ -54,11 +58,13 @@ class _Lines(NamedTuple):
     offset: float  # |x| as a multiple of it, which tells how much the rounding of x shows
     precision: float
     thorough: bool
+    slight: float  # a gain that a kink may hide, and yet count as noise
 
 
 class _Level(NamedTuple):
     height: float  # at which the differences level off; 0 if they do not
     is_rough: bool  # whether that is more than rounding
+    hidden_gain: float = np.inf  # if it is a kink's: its jump squared over the curvature
 
 
 def measure_roughness(probes: Probes, scales: Scales, thorough: bool) -> Roughness:
@@ -71,7 +77,14 @@ def measure_roughness(probes: Probes, scales: Scales, thorough: bool) -> Roughne
     half = np.maximum(half, _ROUNDINGS * problem.precision * np.abs(x))
     half *= scattered_signs(x.size) * np.linspace(1.0, 0.6, x.size)
     widest = _LONGEST / largest(np.abs(half) / probes.monitor.scaling.magnitudes(x))
-    lines = _Lines(half, widest, largest(np.abs(x / half)), problem.precision, thorough)
+    lines = _Lines(
+        half,
+        widest,
+        largest(np.abs(x / half)),
+        problem.precision,
+        thorough,
+        _SLIGHT * min(scales.value, scales.variation),
+    )
 
     of_f = _roughness(partial(_values_of_f, probes), lines, 0.0)
     if not any_of(probes.y * ~problem.linear != 0):
@@ -109,7 +122,10 @@ def _roughness(table: Table, lines: _Lines, hidden_terms: float) -> Roughness:
     heights = [level.height if level and level.is_rough else 0.0 for level in levels]
     growing = [short > noise and _agree(_RATIO * short, long) for short, long in pairwise(heights)]
     if any(first and second for first, second in pairwise(growing)):
-        return Roughness(kink=True)
+        # A slight jump in a slope moves the minimum no further than a little noise would.
+        longest = max(k for k, grows in enumerate(growing, 1) if grows)
+        hidden = levels[longest].hidden_gain  # type: ignore[union-attr]
+        return Roughness(hidden, True) if hidden <= lines.slight else Roughness(kink=True)
     if not beyond_rounding:
         rounding = [level.height for level in levels if level and not level.is_rough]
         noise = next((height for height in rounding if height), 0.0)
@@ -129,7 +145,9 @@ def _levels(table: Table, lines: _Lines, hidden_terms: float) -> list[_Level | N
         height = _deviation(values, 4) if has_levelled else 0.0
         of_x = np.ptp(values) * lines.offset / length
         rounding = lines.precision * (largest(np.abs(values)) + hidden_terms + of_x)
-        return _Level(height, bool(height > _ROUNDINGS * rounding))
+        curvature = np.median(np.abs(np.diff(values, 2)))
+        hidden_gain = (_JUMP * height) ** 2 / (2 * curvature)
+        return _Level(height, bool(height > _ROUNDINGS * rounding), hidden_gain)
 
     first, length = level_at(1.0), _RATIO
     levels = [first]

@@ -34,6 +34,8 @@ _RESOLVED = 4.0
 _LEAST_SIGNAL, _AMPLE_SIGNAL = 1e6, 1e10
 #: Values within this many times the noise of each other belong to one neighbourhood.
 _SAME_PLACE = 10.0
+#: The variation counts for at most this many times the objective's value.
+_VALLEY = 100.0
 #: A step must move x by this many roundings.
 _LEAST_STEP = 1e3
 #: Differences of given gradients step by this share of a variable's scale.
@@ -108,7 +110,8 @@ def _with_fitted_steps(probes: Probes, g: float | None, scales: Scales) -> Probe
         probes = Probes(monitor, new, probes.y, probes.strict)
         used, diagonal = problem.central_steps(x, scales.variables), probes.second_differences()
         slopes = np.abs(new.gradient) + abs(new.jacobian).T.dot(np.abs(probes.y))
-        variation = (slopes + diagonal * span).dot(span)
+        # In a narrow valley the variation along the axes far exceeds anything that f does.
+        variation = min((slopes + diagonal * span).dot(span), _VALLEY * abs(point.f))
         noise = max(probes.noise, EPS * (variation + slopes.dot(np.abs(x))), 1e-300)
         signal = max(variation, min(abs(point.f), _AMPLE_SIGNAL * noise), _LEAST_SIGNAL * noise)
         # The length over which the slope changes, and with it the size of the third derivative.
