@@ -23,7 +23,7 @@ _FADING = 0.1
 _BETTER = 0.5
 
 
-def exact_hessian(problem: Problem, point: Point, y: Array, strict: Array, scales: Array) -> Any:
+def _given_hessian(problem: Problem, point: Point, y: Array, strict: Array, scales: Array) -> Any:
     """The exact parts in the user's variables: sparse, an operator or None."""
     matrix = problem.hessian(point, y, strict, scales)
     if not (isinstance(matrix, np.ndarray) or sparse.issparse(matrix)):
@@ -56,7 +56,7 @@ class HessianModel:
     def at(self, at: Linearization, y: Array, strict: Array) -> Curvature:
         matrix = None
         if self._uses_given():
-            matrix = exact_hessian(self._problem, at.point, y, strict, self._scales)
+            matrix = _given_hessian(self._problem, at.point, y, strict, self._scales)
             if not sparse.issparse(matrix):  # it has only products
                 matrix = None
                 self.drop_given()

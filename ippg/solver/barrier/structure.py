@@ -9,7 +9,6 @@ from ippg.arrays import Matrix
 from ippg.linalg.ordering import CHEAP_BLOCK, graph_of, has_small_separators
 from ippg.problem.problem import Problem
 from ippg.prox._kinks import kinks_of
-from ippg.solver.barrier.hessian import exact_hessian
 from ippg.solver.path import Start
 from ippg.solver.settings import Settings
 
@@ -34,8 +33,8 @@ def suits(problem: Problem, settings: Settings, start: Start) -> str | None:
         return None  # each Jacobian costs n evaluations, and SQP needs fewer
     if many:
         return f"a primal-dual barrier method, because there are {problem.m:,} sparse constraints"
-    hessian = exact_hessian(problem, start.point, np.ones(problem.m), start.strict, start.scales)
-    if sparse.issparse(hessian) and _is_sparse(hessian) and _factors_cheaply(hessian):
+    hessian = problem.hessian(start.point, np.ones(problem.m), start.strict, start.scales)
+    if sparse.issparse(hessian) and _is_sparse(hessian) and _couples_cheaply(hessian):
         return "a primal-dual barrier method, because the Hessian is large and sparse"
     return None
 
@@ -48,9 +47,11 @@ def _has_convex_kinks(problem: Problem) -> bool:
     return kinks is not None and bool(((kinks.lb <= problem.ub) & (problem.lb <= kinks.ub)).all())
 
 
-def _factors_cheaply(hessian: Matrix) -> bool:
-    entries = hessian.tocoo()
-    return has_small_separators(graph_of(entries.row, entries.col, hessian.shape[0]), CHEAP_BLOCK)
+def _couples_cheaply(hessian: Matrix) -> bool:
+    """Whether it has cheap factors, yet is not diagonal: then SQP finds the active set at once."""
+    entries, n = hessian.tocoo(), hessian.shape[0]
+    graph = graph_of(entries.row, entries.col, n)
+    return graph.nnz > n and has_small_separators(graph, CHEAP_BLOCK)
 
 
 def _is_sparse(matrix: Matrix) -> bool:
