@@ -19,6 +19,7 @@ from ippg import minimize_ip
 from tests.benchmarks.spectral_problems import PROBLEMS
 
 GAP, VIOLATION = 1e-5, 1e-6
+CAP = 120.0  # seconds for one solve
 
 
 def solve_counting(**keywords):
@@ -46,7 +47,7 @@ def solve_scs(problem):
     start = process_time()
     cost, constraints = problem.conic(cvxpy)
     conic = cvxpy.Problem(cvxpy.Minimize(cost), constraints)
-    conic.solve(solver="SCS", eps_abs=1e-8, eps_rel=1e-8, time_limit_secs=120)
+    conic.solve(solver="SCS", eps_abs=1e-8, eps_rel=1e-8, time_limit_secs=CAP)
     return conic.value, process_time() - start, conic.status
 
 
@@ -54,7 +55,7 @@ def compare(name, side, with_peer):
     """Print one problem's line, and return whether ippg solved it."""
     problem = PROBLEMS[name](side, 0)
     start = process_time()
-    result, decompositions = solve_counting(**problem.keywords)
+    result, decompositions = solve_counting(**problem.keywords, max_time=CAP)
     seconds, least, peer = process_time() - start, problem.least, ""
     if with_peer and problem.conic is not None:
         least, theirs, status = solve_scs(problem)

@@ -62,7 +62,7 @@ def run(problem: Problem, settings: Settings, start: Start, monitor: Monitor) ->
 
         if review:
             reviews.append(current.residuals())
-            stuck = stagnates([seen.excess(targets) for seen in reviews], _REVIEW)
+            stuck = stagnates([seen.excess(targets) for seen in reviews], _REVIEW, problem.n)
             if ending := diagnose(problem, monitor, current, window, reviews, stuck):
                 return ending
             if has_run_away(current, reviews[-1]):

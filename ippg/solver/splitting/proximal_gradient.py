@@ -90,7 +90,7 @@ def run(problem: Problem, settings: Settings, start: Start, monitor: Monitor) ->
         yield current.state()._replace(certified=finished and exact)
         if exact and finished:
             return Candidate(current.state(), Stop.CONVERGED, start.strict)
-        if exact and (iteration >= MOST_STEPS or stagnates(reviews, _REVIEW)):
+        if exact and (iteration >= MOST_STEPS or stagnates(reviews, _REVIEW, problem.n)):
             here = Start(point, start.scales, start.strict, current.state().multipliers())
             return (yield from continue_with_sqp(problem, settings, here, monitor))
         if finished:
