@@ -4,7 +4,15 @@ import sys
 
 import pytest
 
-from tests.benchmarks import composite, growth, paper_step, total_variation, warm_start
+from tests.benchmarks import (
+    best_subset,
+    composite,
+    growth,
+    paper_step,
+    spectral,
+    total_variation,
+    warm_start,
+)
 
 
 @pytest.mark.parametrize(
@@ -27,3 +35,11 @@ def test_composite_judges_and_draws(tmp_path, monkeypatch, capsys):
     assert composite.main(composite.CASES, composite.REFERENCE) == 0
     assert "ippg solves 1 of 1" in capsys.readouterr().out
     assert picture.read_bytes().startswith(b"\x89PNG")
+
+
+def test_spectral_benchmark_passes_its_own_checks():
+    assert spectral.main(["rank_completion", "correlation", "--side", "20", "--no-peer"]) == 0
+
+
+def test_best_subset_benchmark_passes_its_own_checks():
+    assert best_subset.main(["few_samples", "--columns", "100", "--draws", "2"]) == 0
