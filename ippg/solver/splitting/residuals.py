@@ -26,7 +26,7 @@ _LEAST_MOVE = 1e-4
 #: The path gives up when this many iterations have not cut the residuals by this factor.
 _PATIENCE, _PROGRESS = 600, 10.0
 #: From this many variables a step of SQP costs thousands of iterations, and less progress will do.
-_LARGE, _SLOW_PROGRESS = 1000, 1.5
+_LARGE, _LONG_PATIENCE, _SLOW_PROGRESS = 1000, 3000, 1.5
 #: It also gives up after this many accepted steps, which leaves SQP a third of `maxiter`.
 MOST_STEPS = 2000
 #: Infeasibility shows as a level violation, while the multipliers grow by this factor.
@@ -97,9 +97,9 @@ def constraint_scales(model: Model, x: Array) -> Array:
 
 def stagnates(errors: Sequence[float], interval: int, n: int) -> bool:
     """Whether to leave the rest to SQP. One error is noted every `interval` iterations."""
-    patience = _PATIENCE // interval
+    span, progress = (_LONG_PATIENCE, _SLOW_PROGRESS) if n >= _LARGE else (_PATIENCE, _PROGRESS)
+    patience = span // interval
     earlier, recent = errors[:-patience], errors[-patience:]
-    progress = _SLOW_PROGRESS if n >= _LARGE else _PROGRESS
     return bool(earlier) and not progress * min(recent) < min(earlier)
 
 
