@@ -41,37 +41,36 @@ class InverseBFGS:
         self.count = self._in_triangle = self._in_nonzero = 0
         self._steps = self._changes = self._pairs[0, :0]
 
-    def update(self, step: Array, change: Array, moved: Array | None = None) -> bool:
+    def update(
+        self,
+        step: Array,
+        change: Array,
+        covered: Array | slice = slice(None),
+        free: Array | None = None,
+    ) -> bool:
         """Learn from a pair, unless its curvature is not positive.
 
-        `moved` marks the entries that were free to move, if some were not. The others say nothing
-        of the curvature among these, so the first matrix ignores them.
+        Only the `covered` entries could move, and of those only the ones that `free` marks. The
+        others say nothing of the curvature among them, so the first matrix ignores them.
         """
-        curvature = float(step.dot(change))
+        moves, seen = step[covered], change[covered] if free is None else change[covered] * free
+        curvature = float(moves.dot(seen))
         if not 0 < curvature < inf:
             return False
-        first = self._diagonal.update(step, change if moved is None else change * moved, curvature)
+        first = self._diagonal.update(moves, seen, curvature, covered)
         if first is not None:
             self.first = first
-        # A last step that moved what is now held would bring that move into every later pair.
-        if self.count and (moved is None or not np.logical_and(self._newest[0], ~moved).any()):
-            step, change, curvature = self._conjugated(step, change, curvature)
+        if self.count:
+            # Where the function looks quadratic on this face, the pair loses its part along the
+            # last one. That one's secant equation then lasts, as after an exact line search.
+            last_step, last_change = self._newest
+            share = float(last_change[covered].dot(moves))
+            if abs(share - last_step[covered].dot(seen)) <= _SYMMETRY * abs(share):
+                new_step, new_change = step - share * last_step, change - share * last_change
+                if (left := float(new_step.dot(new_change))) > _LEAST_LEFT * curvature:
+                    step, change, curvature = new_step, new_change, left
         self._store(step, change, 1 / sqrt(curvature))
         return True
-
-    def _conjugated(
-        self, step: Array, change: Array, curvature: float
-    ) -> tuple[Array, Array, float]:
-        """The pair less its part along the last one, where the function looks quadratic.
-
-        The update then keeps the last secant equation, as it would after an exact line search.
-        """
-        last_step, last_change = self._newest
-        share, mirrored = float(last_change.dot(step)), float(last_step.dot(change))
-        left = curvature - share * mirrored
-        if abs(share - mirrored) <= _SYMMETRY * abs(share) and left > _LEAST_LEFT * curvature:
-            return step - share * last_step, change - share * last_change, left
-        return step, change, curvature
 
     def _store(self, step: Array, change: Array, factor: float) -> None:
         at, pairs = self.count % self.memory, self._pairs

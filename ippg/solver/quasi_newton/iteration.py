@@ -65,8 +65,7 @@ def run(problem: Problem, settings: Settings, start: Start, monitor: Monitor) ->
         orthant = term.orthant(iterate.point.x, iterate.gradient, model.first)
         if reach is not None:
             _resize(model, orthant, start.scales, reach)
-        step = direction(model, orthant, careful=chances <= 0)
-        gain = -float(orthant.slope.dot(step)) / 2
+        step, gain = _descent(model, orthant, careful=chances <= 0)
         if gain < least_gain:
             least_gain, idle = gain, 0
 
@@ -96,7 +95,8 @@ def _first_model(
     problem: Problem, settings: Settings, start: Start, differenced: bool
 ) -> InverseBFGS:
     """With as many pairs as are cheap; beside a differenced gradient, any number is."""
-    cheap = _MOST_PAIRS if differenced else _CHEAP_STORAGE // problem.n
+    storage = _CHEAP_STORAGE if problem.term is None else _CHEAP_STORAGE // 2  # these are factored
+    cheap = _MOST_PAIRS if differenced else storage // problem.n
     memory = settings.memory or min(max(cheap, _FEWEST_PAIRS), _MOST_PAIRS)
     first = start.scales * start.scales
     if start.hessian is None:
@@ -105,6 +105,16 @@ def _first_model(
     if start.hessian.ndim == 2:
         return InverseBFGS.of_matrix(memory, start.hessian, first)
     return InverseBFGS(memory, 1 / start.hessian)
+
+
+def _descent(model: InverseBFGS, orthant: Orthant, careful: bool) -> tuple[Array, float]:
+    """The step and its predicted reduction. Pairs that rounding has made indefinite are dropped."""
+    step = direction(model, orthant, careful)
+    gain = -float(orthant.slope.dot(step)) / 2
+    if gain > 0 or not (model.count and orthant.slope.any()):
+        return step, gain
+    model.forget()
+    return _descent(model, orthant, careful)
 
 
 def _is_final(orthant: Orthant, step: Array, gtol: float) -> bool:
@@ -127,8 +137,12 @@ def _resize(model: InverseBFGS, orthant: Orthant, scales: Array, reach: float) -
 def _learn(model: InverseBFGS, orthant: Orthant, trial: Trial, step: Array) -> None:
     """Update the model, or clear it if the step has shown it to be out of date."""
     assert trial.gradient_change is not None
-    moved = orthant.free if isinstance(orthant.covered, slice) else step != 0
     if trial.agreement() < _LEAST_AGREEMENT:
         model.forget()
-    elif not model.update(step, trial.gradient_change, moved) and trial.length > 1:
-        model.forget()  # the curvature is negative, and the model's steps are too short
+        return
+    covered = orthant.covered
+    if isinstance(covered, np.ndarray):  # some may have stayed at their kinks after all
+        covered = covered[trial.step != 0]
+    is_convex = model.update(step, trial.gradient_change, covered, orthant.free)
+    if not is_convex and trial.length > 1:
+        model.forget()

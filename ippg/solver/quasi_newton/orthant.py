@@ -81,8 +81,9 @@ class Separable:
             self._kinked = not smooth.all()
             self._curved = not self._term._convex or bool(kinks.bend.any())
             # A variable on one side of its kink stays there for one step.
-            self._above = np.where(smooth, lb, np.maximum(lb, kinks.center))
-            self._below = np.where(smooth, ub, np.minimum(ub, kinks.center))
+            above = np.where(smooth, lb, np.maximum(lb, kinks.center))
+            below = np.where(smooth, ub, np.minimum(ub, kinks.center))
+            self._floors, self._ceilings = np.concatenate((lb, above)), np.concatenate((ub, below))
         self.lb, self.ub = lb, ub
         self._lower = lb if lb.max() > -np.inf else None
         self._upper = ub if ub.min() < np.inf else None
@@ -121,22 +122,25 @@ class Separable:
 
     def _between_kinks(self, x: Array, gradient: Array, metric: Array) -> Orthant:
         weight, center = self._kinks.weight, self._kinks.center
-        excess, off_kink = np.abs(gradient) - weight, x != center
-        free = (excess > 0) | off_kink
+        off_kink = x != center
+        free = (np.abs(gradient) > weight) | off_kink
         if self._lower is not None or self._upper is not None:
             side = np.where(off_kink, np.sign(x - center), -np.sign(gradient))
             free &= ~_held(x, gradient + weight * side, self._lower, self._upper)
-        freed = (free & ~off_kink).nonzero()[0]
-        most = max(int(np.count_nonzero(off_kink)), _FEWEST_FREED)
-        if freed.size > most:
-            gains = excess[freed] ** 2 * metric[freed]
-            free[freed[np.argpartition(-gains, most)[most:]]] = False
         index = free.nonzero()[0]
-        x, gradient = x[index], gradient[index]
-        side = np.sign(np.where(off_kink[index], x - center[index], -gradient))
-        lower = np.where(side > 0, self._above[index], self.lb[index])
-        upper = np.where(side < 0, self._below[index], self.ub[index])
-        return Orthant(index, x, gradient + weight[index] * side, None, lower, upper)
+        side = np.sign(x[index] - center[index])
+        freed = (side == 0).nonzero()[0]
+        pulled = index[freed]
+        side[freed] = -np.sign(gradient[pulled])
+
+        most = max(index.size - freed.size, _FEWEST_FREED)
+        if freed.size > most:
+            gains = (np.abs(gradient[pulled]) - weight[pulled]) ** 2 * metric[pulled]
+            waiting = freed[np.argpartition(-gains, most)[most:]]
+            index, side = np.delete(index, waiting), np.delete(side, waiting)
+        lower = self._floors[index + x.size * (side > 0)]
+        upper = self._ceilings[index + x.size * (side < 0)]
+        return Orthant(index, x[index], gradient[index] + weight[index] * side, None, lower, upper)
 
     def remainder_curvature(self, x: Array) -> Array | float:
         """The remainder is piecewise quadratic, so a short secant gives its curvature."""

@@ -79,7 +79,7 @@ def test_the_secant_equation_holds_on_a_face_that_older_steps_left():
     rng, free = np.random.default_rng(1), np.arange(10) < 6
     step = rng.normal(size=10) * free
     change = definite(rng, 10) @ step
-    model.update(step, change, free)
+    model.update(step, change, free=free)
     assert_allclose(model.solve(change * free, free), step, atol=1e-10)
 
 
@@ -132,6 +132,18 @@ def estimate_after_pairs(units):
 def test_the_first_matrix_finds_units_that_span_twelve_decades():
     ratios, _ = estimate_after_pairs(np.logspace(-6, 6, 100))
     assert ratios.min() > 0.1 and ratios.max() < 10
+
+
+@pytest.mark.parametrize("where", [np.arange(50), slice(None)], ids=["left out", "zero"])
+def test_entries_that_never_move_stay_in_scale_with_the_others(where):
+    rng, units = np.random.default_rng(4), np.logspace(-2, 2, 100)
+    diagonal = SecantDiagonal(np.ones(100), 10, guessed=True)
+    for number in range(300):
+        step = rng.normal(size=100) / units * (np.arange(100) < 50)
+        change = step * units**2 * (1 if number % 3 else 100)
+        estimate = diagonal.update(step[where], change[where], step @ change, where)
+    moving, resting = estimate[:50], estimate[50:]
+    assert moving.min() / 100 < resting.min() and resting.max() < 100 * moving.max()
 
 
 def test_the_first_matrix_stays_a_multiple_of_the_identity_for_one_unit():
