@@ -95,7 +95,8 @@ def _first_model(
     problem: Problem, settings: Settings, start: Start, differenced: bool
 ) -> InverseBFGS:
     """With as many pairs as are cheap; beside a differenced gradient, any number is."""
-    storage = _CHEAP_STORAGE if problem.term is None else _CHEAP_STORAGE // 2  # these are factored
+    # Between kinks every step factors the model, which makes each pair dearer.
+    storage = _CHEAP_STORAGE if problem.term is None else _CHEAP_STORAGE // 2
     cheap = _MOST_PAIRS if differenced else storage // problem.n
     memory = settings.memory or min(max(cheap, _FEWEST_PAIRS), _MOST_PAIRS)
     first = start.scales * start.scales

@@ -135,7 +135,8 @@ class _Path:
         trial.iterate = self._evaluator.iterate(trial.x, trial.f, trial.g)
         trial.gradient_change = change = trial.iterate.gradient - self._start.gradient
         trial.last_slope = trial.first_slope + float(change[self._orthant.covered].dot(trial.step))
-        if not isfinite(trial.last_slope if trial.step.size == change.size else change.dot(change)):
+        is_whole = trial.step.size == change.size  # then the slope has seen every entry
+        if not isfinite(trial.last_slope if is_whole else change.dot(change)):
             trial.change = nan
         elif trial.hidden:
             trial.change = (trial.first_slope + trial.last_slope) / 2
