@@ -8,6 +8,17 @@ from scipy.linalg import lapack
 from ippg.arrays import Array
 from ippg.linalg.curvature import Correction
 
+#: Powell's damping keeps this share of the model's curvature along a step. A pair whose change is
+#: roughly parallel to its step, by the ratio of the two estimates of the curvature, is believed
+#: down to the second share.
+_DAMPING, _CONSISTENT_DAMPING, _CONSISTENT = 0.05, 5e-5, 1e4
+#: In one update the first matrix falls to no less than this share; where f is concave, to this.
+_FASTEST_FALL, _CONCAVE_FALL = 1e-3, 0.25
+#: Two pairs stem from one quadratic if their cross products agree to this share.
+_SYMMETRY = 0.1
+#: Conjugation must leave this share of a pair's curvature, or the rest is mostly rounding.
+_LEAST_LEFT = 1e-2
+
 
 class LimitedBFGS:
     """gain * (theta * diag(metric) + a correction from the last pairs of step and change)."""
@@ -40,19 +51,19 @@ class LimitedBFGS:
         expected, found = step.dot(predicted), step.dot(change)
         if not 0 < expected < np.inf:
             return
-        least = 0.05 * expected
+        least = _DAMPING * expected
         if found > 0:
             # Entries that the prox holds still say nothing of the curvature among the others.
             seen = change * (step != 0)
             low, high = found / step.dot(weighed), seen.dot(seen * self.inverse_metric) / found
-            if high < 1e4 * low:
-                least *= 1e-3
-                self.theta = max(np.sqrt(low * high), 1e-3 * self.theta)
+            if high < _CONSISTENT * low:
+                least = _CONSISTENT_DAMPING * expected
+                self.theta = max(np.sqrt(low * high), _FASTEST_FALL * self.theta)
             if not self.count and high < (1 + 1e-10) * low and np.array_equal(seen, change):
                 self.theta = low  # the diagonal alone explains it
                 return
         else:
-            self.theta /= 4
+            self.theta *= _CONCAVE_FALL
         if found < least:  # Powell's damping keeps the matrix definite
             share = (expected - least) / (expected - found)
             change = share * change + (1 - share) * predicted
@@ -78,11 +89,11 @@ class LimitedBFGS:
         """
         steps, changes = factor[::2], factor[1::2]
         one, other = steps.dot(change * self.inverse_metric), changes.dot(step)
-        shares = other * (np.abs(one - other) <= 0.1 * np.abs(other))
+        shares = other * (np.abs(one - other) <= _SYMMETRY * np.abs(other))
         if self.count >= self.memory:
             shares[self.count % self.memory] = 0  # this pair is about to be dropped
         s, y = step - shares.dot(steps) * self.inverse_metric, change - shares.dot(changes)
-        return (s, y) if 1e-2 < s.dot(y) / step.dot(change) <= 1 else (step, change)
+        return (s, y) if _LEAST_LEFT < s.dot(y) / step.dot(change) <= 1 else (step, change)
 
     def _invert(self) -> None:
         size = 2 * min(self.count, self.memory)

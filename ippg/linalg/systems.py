@@ -17,7 +17,7 @@ import numpy as np
 from scipy import sparse
 
 from ippg.arrays import Array, Matrix, Step, dense, product
-from ippg.linalg import saddle
+from ippg.linalg import low_rank, saddle
 from ippg.linalg.conjugate import conjugate_gradients
 from ippg.linalg.curvature import Curvature
 from ippg.linalg.saddle import Saddle, Solve
@@ -26,6 +26,8 @@ from ippg.prox._jacobians import FEW_VECTORS, Diagonal, Jacobian, LowRank, Produ
 
 # The most entries that a dense block of rows may have while P is applied to each of them.
 _MOST_PRODUCTS = 2e7
+# From this many variables, and this share of them free, picking the free ones out does not pay.
+_MANY, _MANY_FREE = 20_000, 0.2
 
 
 class Linearized(NamedTuple):
@@ -44,15 +46,20 @@ def factor(
         return _matrix_free(curvature, g, rows, delta, scale)
     jacobian, n = g.jacobian, scale.size
     few_rows = rows.shape[0] * n <= _MOST_PRODUCTS and rows.shape[0] <= 2000
+    if isinstance(jacobian, Diagonal) and _suits_low_rank(curvature, jacobian, rows):
+        p, gamma = jacobian.diagonal, g.gamma
+        moving = 1.0 if g.envelope else p
+        inverse = moving / (moving * curvature.diagonal + (1 - p) / gamma)
+        return low_rank.factor(inverse, rows, delta, curvature.correction)
     if isinstance(jacobian, Diagonal) or (
         isinstance(jacobian, LowRank)
         and not (len(jacobian.weights) > FEW_VECTORS and curvature.matrix is None and few_rows)
     ):
         return _on_free_entries(curvature, g, rows, delta, scale)
     if curvature.matrix is None and few_rows:
-        inverse = _inverse_of_diagonal_part(curvature.diagonal, g)
-        if inverse is not None:
-            return saddle.by_schur_complement(inverse, *_stack(curvature, rows, delta))
+        closed_form = _inverse_of_diagonal_part(curvature.diagonal, g)
+        if closed_form is not None:
+            return saddle.by_schur_complement(closed_form, *_stack(curvature, rows, delta))
     if n <= saddle.SMALL or curvature.is_dense:
         return _with_dense_jacobian(curvature, g, rows, delta)
     if g.envelope:
@@ -79,6 +86,13 @@ def factor_smooth(
     return saddle.factor(
         Saddle(curvature.diagonal, curvature.matrix, rows, delta, border, core, scale, factorer)
     )
+
+
+def _suits_low_rank(curvature: Curvature, jacobian: Diagonal, rows: Matrix) -> bool:
+    m, n = rows.shape
+    if n < _MANY or curvature.matrix is not None or not isinstance(rows, np.ndarray):
+        return False
+    return m <= saddle.SMALL and np.count_nonzero(jacobian.diagonal) > _MANY_FREE * n
 
 
 def _stack(curvature: Curvature, rows: Matrix, delta: Array) -> tuple[Array, Array, int]:

@@ -19,7 +19,8 @@ from ippg.solver.settings import Settings
 from ippg.solver.state import Ending, State
 
 #: Iterates whose gradients the verdict may reuse, if they lie near enough.
-_NEIGHBOURS = 4
+#: Beyond the second number of variables, memory allows only the last two.
+_NEIGHBOURS, _HUGE = 4, 200_000
 #: A solve creeps if this many steps, and one per variable, move x by this share of its magnitude.
 _STRETCH, _CREEPING = 25, 1e-3
 #: A variable has run away at this many times its typical magnitude, and `fun` at this value.
@@ -36,7 +37,7 @@ class Follower:
     def __init__(self, monitor: Monitor, settings: Settings) -> None:
         self.monitor, self.gtol = monitor, settings.gtol
         self.nit = -1
-        self.recent: deque[Point] = deque(maxlen=_NEIGHBOURS)
+        self.recent: deque[Point] = deque(maxlen=_NEIGHBOURS if monitor.problem.n < _HUGE else 2)
         self._far = _ENDLESS * monitor.scaling.typical.min()
         self._milestone = 0, monitor.scaling.origin
         self._first_slope = 0.0

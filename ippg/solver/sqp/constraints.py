@@ -48,6 +48,10 @@ class Constraints(NamedTuple):
             return values - self.lower
         return values - np.minimum(np.maximum(values, self.lower), self.upper)
 
+    def slack(self, values: Array) -> Array:
+        """How far inside its limits each strict constraint is; inf for an elastic one."""
+        return np.minimum(values - self.walls[0], self.walls[1] - values)
+
     def with_strict(self, all_strict: Array) -> Constraints:
         """Those that became bounds stay strict."""
         strict, every = all_strict[self.general], self.all_strict.copy()

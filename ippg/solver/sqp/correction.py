@@ -9,7 +9,7 @@ import numpy as np
 
 from ippg.arrays import Array, any_of, largest
 from ippg.solver.sqp.merit import Prediction
-from ippg.solver.sqp.model import Model
+from ippg.solver.sqp.model import TOUCHING, Model
 from ippg.solver.sqp.solvers.program import Limits, Solution
 from ippg.solver.sqp.subproblem import TrialStep
 
@@ -25,8 +25,6 @@ _FINAL = 1e-3
 _SLOW, _DIVERGENT, _FAST = 0.7, 2.0, 0.3
 #: A strict constraint this many roundings from a limit is on it.
 _ON_LIMIT = 8.0
-#: From this near its limit, relative to its scale, a strict constraint may move onto the limit.
-_TOUCHING = 1e-12
 #: The largest share of a step that is given up in order to stay off a limit.
 _MOST_RETREAT = 1e-3
 
@@ -113,11 +111,11 @@ def _trial_point(model: Model, solution: Solution) -> TrialPoint:
     every = model.problem.rows(solution.x)
     if not constraints.any_strict:
         return TrialPoint(solution, every, True)
-    slack = _slack(model, every[constraints.general])
+    slack = constraints.slack(every[constraints.general])
     if largest(-slack) < 0:
         return TrialPoint(solution, every, True)
-    before = _slack(model, linear.values)
-    may_touch = (before <= _TOUCHING * linear.scales) | (not model.term.convex)
+    before = constraints.slack(linear.values)
+    may_touch = (before <= TOUCHING * linear.scales) | (not model.term.convex)
 
     def offending(slack: Array) -> Array:
         return ~((slack > 0) | (may_touch & (slack == 0)))
@@ -132,10 +130,5 @@ def _trial_point(model: Model, solution: Solution) -> TrialPoint:
     involved = linear.magnitudes.T.dot(1.0 * outside) > 0
     x = solution.x - retreat * solution.d * involved
     every = model.problem.rows(x)
-    holds = not any_of(offending(_slack(model, every[constraints.general])))
+    holds = not any_of(offending(constraints.slack(every[constraints.general])))
     return TrialPoint(replace(solution, x=x, d=x - model.iterate.point.x), every, holds)
-
-
-def _slack(model: Model, values: Array) -> Array:
-    low, high = model.constraints.walls
-    return np.minimum(values - low, high - values)

@@ -23,6 +23,8 @@ _DENSE_WITH_PROX, _DENSE, _DENSE_FOR_FEW_FUNCTIONS = 50, 100, 250
 _FEW_PAIRS, _PAIRS, _WARM_PAIRS = 8, 30, 80
 #: Large begins here, since each pair costs products with g's Jacobian and the constraints.
 _MANY_COUPLED_VARIABLES, _MANY_VARIABLES, _MANY_CONSTRAINTS = 500, 10_000, 1000
+#: From this many variables, passes over the pairs cost more than the steps that more of them save.
+_HUGE, _FEWEST_PAIRS = 200_000, 4
 #: In one step, the curvature assumed for unexplored directions falls to no less than this share.
 _FASTEST_FALL = 0.01
 #: A step explores a direction only if it has this share of its squared length along it.
@@ -55,7 +57,7 @@ def choose_hessian(
         n > (_MANY_COUPLED_VARIABLES if coupled else _MANY_VARIABLES)
         or problem.m > _MANY_CONSTRAINTS
     ):
-        pairs = _FEW_PAIRS
+        pairs = _FEW_PAIRS if n < _HUGE else _FEWEST_PAIRS
     return LimitedHessian(problem, scales, guess, settings.memory or pairs)
 
 

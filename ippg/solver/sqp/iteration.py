@@ -111,6 +111,7 @@ def _iterations(
         if stationary or progress.has_ceased(model.hessian.correction is not None):
             step = None
         outcome = search(model, step, region, monitor)
+        del step  # its factors are large, and would live on beside the next ones
 
         if isinstance(outcome, Accepted):
             iterate, region, is_new = _advance(model, outcome), outcome.region, True
@@ -173,7 +174,7 @@ def _constraint_error_if_converged(model: Model, step: TrialStep | None, monitor
     if step is None or not iterate.in_domain or linear.violation > _NEARLY_FEASIBLE:
         return np.inf
     solution, y = step.solution, model.constraints.spread(step.solution.y)
-    gain = abs(solution.d.dot(step.hessian.times(solution.d))) / 2
+    gain = abs(step.damped_curvature) / 2
     if not model.term.has_kinks and iterate.is_prox_output:
         gain += abs((solution.normal - iterate.last.normal).dot(solution.d)) / 2
     if not monitor.should_stop(

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ippg.arrays import Array, largest
+from ippg.arrays import Array, any_of, largest
 from ippg.linalg.curvature import Curvature
 from ippg.problem.point import Point
 from ippg.problem.problem import Problem
@@ -17,6 +17,8 @@ from ippg.solver.sqp.solvers.program import Solution
 
 #: The damping that keeps a flat model solvable, as shares of the gradient and of the curvature.
 _LEAST_DAMPING = 1e-9, 1e-15
+#: From this near its limit, relative to its scale, a strict constraint may move onto the limit.
+TOUCHING = 1e-12
 #: Multipliers beyond the usual limit by this factor show that the constraints cannot be met.
 _HOPELESS = 1e9
 
@@ -54,6 +56,14 @@ class Model(NamedTuple):
     least_damping: float
     penalty_limit: float
     highest_penalty_limit: float
+
+    @property
+    def touches_limit(self) -> bool:
+        """Whether a strict constraint is on a limit but for the margin that keeps it inside."""
+        if not self.constraints.any_strict:
+            return False
+        linear = self.linear
+        return any_of(self.constraints.slack(linear.values) <= TOUCHING * linear.scales)
 
     def violation_after(self, d: Array) -> float:
         """That of the linearised constraints."""

@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ippg.arrays import Array, largest
-from ippg.linalg.curvature import Curvature
 from ippg.solver.sqp.convexification import Convexified, convexified, regularized
 from ippg.solver.sqp.model import Model
 from ippg.solver.sqp.solvers.active_set import ActiveSetSolver
@@ -47,8 +46,8 @@ class TrialStep(NamedTuple):
     solution: Solution
     length: float  # in the variables' scales
     curvature: float  # d.B d, with the Hessian as it was before convexification and damping
+    damped_curvature: float  # the same, with the Hessian as solved
     formulation: Formulation
-    hessian: Curvature  # as solved
     limits: Limits
     solver: ProgramSolver  # which can solve again for other limits
 
@@ -146,7 +145,7 @@ def shorter_step(model: Model, long: TrialStep, length: float) -> TrialStep | No
 
 
 def _damping_for(model: Model, length: float, long: TrialStep, short: TrialStep | None) -> float:
-    """The inverse of a step's length is nearly linear in the damping, as in the secular equation."""
+    """The inverse of a step's length is nearly linear in the damping, by the secular equation."""
     damping = long.formulation.damping
     if short is not None:
         share = (1 / length - 1 / long.length) / (1 / short.length - 1 / long.length)
@@ -154,7 +153,7 @@ def _damping_for(model: Model, length: float, long: TrialStep, short: TrialStep 
     iterate, linear, solution = model.iterate, model.linear, long.solution
     d, shrink = solution.d, long.length / length
     square = d.dot(model.metric * d)
-    curvature = abs(d.dot(long.hessian.times(d))) / square
+    curvature = abs(long.damped_curvature) / square
     # A step that ends at a vertex descends more steeply than its curvature shows.
     descent = -iterate.point.gradient.dot(d) - model.term.change(iterate.g, solution)
     if long.formulation.elastic:
@@ -207,11 +206,15 @@ def _solve(
         solution = solver.solve(limits, affordable)
     if solution is None:
         return None
-    if model.constraints.any_strict and model.iterate.is_prox_output:
+    if model.iterate.is_prox_output and model.touches_limit:
         solution = term.settled(solution, model.scales)
     d = solution.d
     length, curvature = largest(np.abs(d) / model.scales), d.dot(model.hessian.times(d))
-    return TrialStep(solution, length, curvature, formulation, program.hessian, limits, solver)
+    if program.hessian.matrix is model.hessian.matrix:  # they differ by a diagonal alone
+        damped = curvature + (program.hessian.diagonal - model.hessian.diagonal).dot(d * d)
+    else:
+        damped = d.dot(program.hessian.times(d))
+    return TrialStep(solution, length, curvature, damped, formulation, limits, solver)
 
 
 def _program(model: Model, formulation: Formulation) -> Program:

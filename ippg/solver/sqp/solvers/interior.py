@@ -20,7 +20,20 @@ from ippg.prox._kinks import Kinks
 from ippg.solver.sqp.solvers.proximal_form import Elastic, Guess, ProximalForm
 
 _MOST_STEPS = 60
-_GAPS = (1e-6, 1e-9, 1e-12, 1e-15)  # a guess is offered at each, relative to the first
+#: A guess is offered at each of these duality gaps, relative to the first.
+_GAPS = (1e-6, 1e-9, 1e-12, 1e-15)
+#: The residuals that are left count as a gap of this many times their share.
+_RESIDUAL_WEIGHT = 1e-3
+#: The method is stuck after one step this short, or this many in a row under the second length,
+#: or if the gap has grown by this factor.
+_VANISHING, _MOST_SHORT, _SHORT, _DIVERGED = 1e-6, 5, 0.05, 1e8
+#: The start is well inside: slacks of this share of their scales, and mu this multiple of a
+#: variable's mean effect on the objective, but no less than this share of the objective's scale.
+_FIRST_SLACK, _FIRST_MU, _LEAST_EFFECT = 0.3, 10.0, 1e-2
+#: One step goes this share of the way to the boundary, and cuts mu to no less than this share.
+_TO_BOUNDARY, _LEAST_CENTRING = 0.995, 1e-3
+#: Keep the systems regular: the give of a bound, and the least stiffness of a constraint.
+_BOUND_REGULARIZATION, _LEAST_STIFFNESS = 1e-13, 1e-12
 
 
 def improvements(
@@ -34,10 +47,10 @@ def improvements(
         form.program.check_time()
         length = path.advance()
         left *= 1 - length
-        short = short + 1 if length < 0.05 else 0
-        if not length > 1e-6 or short == 5 or not path.gap() < 1e8 * first:
+        short = short + 1 if length < _SHORT else 0
+        if not length > _VANISHING or short == _MOST_SHORT or not path.gap() < _DIVERGED * first:
             return  # the constraints cannot be met, or the subproblem is not convex
-        error = max(path.gap() / first, 1e-3 * left)
+        error = max(path.gap() / first, _RESIDUAL_WEIGHT * left)
         if error <= gaps[0]:
             yield path.guess(), 1.0
             gaps = [gap for gap in gaps if gap < error]
@@ -46,7 +59,7 @@ def improvements(
 
 
 class CentralPath:
-    """Values are the m constraints, then the n variables. Constraints come first among the hinges."""
+    """Values are the m constraints, then the n variables. Kinks come last among the hinges."""
 
     def __init__(self, form: ProximalForm, limits: Elastic, kinks: Kinks) -> None:
         program, self.form, self.m = form.program, form, form.compliance.size
@@ -54,7 +67,7 @@ class CentralPath:
         lower = np.concatenate((limits.lower, kinks.lb - x))
         upper = np.concatenate((limits.upper, kinks.ub - x))
         regularization = np.concatenate(
-            (form.regularization + limits.elasticity, 1e-13 / form.diagonal)
+            (form.regularization + limits.elasticity, _BOUND_REGULARIZATION / form.diagonal)
         )
         self.elasticity = np.concatenate((limits.elasticity, np.zeros(n)))
         equal = lower == upper
@@ -75,11 +88,11 @@ class CentralPath:
 
         units = np.concatenate((abs(form.normals) @ program.scales, program.scales))[self.at]
         units[units == 0] = 1.0
-        mu = 10 * max(
+        mu = _FIRST_MU * max(
             (np.abs(program.gradient) + kinks.weight).dot(program.scales) / n,
-            1e-2 * program.objective_scale,
+            _LEAST_EFFECT * program.objective_scale,
         )
-        slack = np.maximum(np.abs(self.offset[:k]), 0.3 * units[:k])
+        slack = np.maximum(np.abs(self.offset[:k]), _FIRST_SLACK * units[:k])
         self.y = np.concatenate((mu / slack, self.cap / 2))
         self.q = np.concatenate((slack, np.maximum(self.offset[k:], 0) + 2 * mu / self.cap))
         self.p = self.q[k:] - self.offset[k:]
@@ -105,7 +118,7 @@ class CentralPath:
         compliance = q / y + self.regularization
         compliance[k:] += p / room
         stiffness = self._per_value(1 / compliance, 1 / self.pin_regularization)
-        stiffness[:m] = np.maximum(stiffness[:m], 1e-12 / form.compliance)
+        stiffness[:m] = np.maximum(stiffness[:m], _LEAST_STIFFNESS / form.compliance)
         curvature = form.program.hessian.plus(stiffness[m:] + self.curvature_of_g)
         solve = factor_smooth(
             curvature, form.normals, 1 / stiffness[:m], form.diagonal + stiffness[m:], self.factorer
@@ -134,16 +147,16 @@ class CentralPath:
 
         def longest(dy: Array, dq: Array, dp: Array) -> float:
             falls = np.concatenate((dy / y, dq / q, dp / p, -dy[k:] / room))
-            return 1 / max(-falls.min(initial=0.0), 1e-3)
+            return 1 / max(-falls.min(initial=0.0), 0.5)
 
         _, _, dy, dq, dp, _ = direction(-q, -p)
         share = min(longest(dy, dq, dp), 1.0)
-        mu = self.gap() * max((1 - share) ** 2, 1e-3)
+        mu = self.gap() * max((1 - share) ** 2, _LEAST_CENTRING)
         q_aim, p_aim = (mu - share * dq * dy) / y - q, (mu + share * dp * dy[k:]) / room - p
         dd, pins, dy, dq, dp, change = direction(q_aim, p_aim)
         if not dd.dot(curvature.times(dd)) + change[:m].dot(stiffness[:m] * change[:m]) >= 0:
             return 0.0
-        length = min(0.995 * longest(dy, dq, dp), 1.0)
+        length = min(_TO_BOUNDARY * longest(dy, dq, dp), 1.0)
         self.d, self.pin_multipliers = self.d + length * dd, self.pin_multipliers + length * pins
         self.y, self.q, self.p = y + length * dy, q + length * dq, p + length * dp
         return length

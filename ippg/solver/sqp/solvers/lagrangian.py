@@ -11,7 +11,19 @@ from ippg.linalg.systems import Linearized, factor
 from ippg.prox._jacobians import Diagonal, Jacobian
 from ippg.solver.sqp.solvers.proximal_form import Elastic, Guess, ProximalForm
 
+#: The inverse penalties, relative to the usual prox step. Smaller ones would cost all the digits.
 _SMOOTHINGS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-8)
+#: An equality has no kink to smooth, and gets this share of the smoothing.
+_OF_EQUALITY = 1e-6
+#: Where the constraints cannot be met, a tenfold penalty only multiplies the multipliers' change.
+#: The method gives up after so many rounds of such growth.
+_GROWTH, _MOST_GROWING = 9.0, 3
+#: The multipliers have settled when their squared change is this share of the squared step.
+_SETTLED = 1e-20
+_MOST_NEWTON_STEPS, _MOST_TRIALS = 50, 20
+#: Newton's method and its line search end once a slope has fallen to this share; under the second
+#: it is rounding.
+_ROUGH, _EXACT = 0.1, 1e-9
 
 
 def improvements(
@@ -24,13 +36,12 @@ def improvements(
         if not envelope.minimize():
             return
         guess = Guess(envelope.d, envelope.y, envelope.v)
-        # Where the constraints cannot be met, a stiffer penalty only multiplies the multipliers.
         change = envelope.change()
-        growing = growing + 1 if change > 9 * before else 0
-        if growing == 3:
+        growing = growing + 1 if change > _GROWTH * before else 0
+        if growing == _MOST_GROWING:
             return
         yield guess, smoothing
-        if change <= 1e-20 * guess.d.dot(form.diagonal * guess.d):
+        if change <= _SETTLED * guess.d.dot(form.diagonal * guess.d):
             return
         before = change
 
@@ -43,9 +54,8 @@ class Envelope:
     ) -> None:
         self.form, self.limits, self.centre = form, limits, centre
         self.gamma, self.equal = smoothing * form.gamma, limits.lower == limits.upper
-        # An equality has no kink to smooth.
         self.delta = (
-            smoothing * form.compliance * np.where(self.equal, 1e-6, 1.0) + form.regularization
+            smoothing * form.compliance * np.where(self.equal, _OF_EQUALITY, 1.0) + form.regularization
         )
         self.regularization = self.delta + limits.elasticity
         self.d, self.gradient = centre.d, form.gradient_at(centre.d)
@@ -59,7 +69,7 @@ class Envelope:
 
     def minimize(self) -> bool:
         """Newton's method, until its error is small beside the change of multipliers."""
-        for _ in range(50):
+        for _ in range(_MOST_NEWTON_STEPS):
             move, value_move, slope = self._direction(self.jacobian)
             if not slope < 0 and isinstance(self.jacobian, Diagonal):
                 # A concave stretch of g may outweigh the subproblem's curvature: leave it out.
@@ -67,9 +77,9 @@ class Envelope:
                     Diagonal(np.minimum(self.jacobian.diagonal, 1))
                 )
             if not slope < 0:
-                return bool(slope <= 1e-10 * np.abs(self.gradient).dot(np.abs(move)))
+                return bool(slope <= _EXACT * np.abs(self.gradient).dot(np.abs(move)))
             exact = self._line_search(move, value_move, slope)
-            if exact or -slope <= 0.1 * self.change():
+            if exact or -slope <= _ROUGH * self.change():
                 break
         return True
 
@@ -97,11 +107,11 @@ class Envelope:
         image = self.form.program.hessian.times(move)
         base, curve = self.gradient.dot(move), move.dot(image)
         length, low, high = 1.0, 0.0, 1.0
-        for _ in range(20):
+        for _ in range(_MOST_TRIALS):
             tried, z, shifted = length, self.z + length * move, self.shifted + length * value_move
             self._evaluate(z, shifted)
             slope = base + length * curve + self.v.dot(move) + self.y.dot(value_move)
-            if abs(slope) <= -0.1 * first or (slope < 0 and length == 1):
+            if abs(slope) <= -_ROUGH * first or (slope < 0 and length == 1):
                 break
             low, high = (length, high) if slope < 0 else (low, length)
             rate = curve + move.dot((move - self.jacobian.apply(move)) / self.gamma)
@@ -112,4 +122,4 @@ class Envelope:
             length = newton if low < newton < high else (low + high) / 2
         self.d, self.gradient = self.d + tried * move, self.gradient + tried * image
         self.z, self.shifted = z, shifted
-        return bool(tried == 1 and abs(slope) <= -1e-9 * first)
+        return bool(tried == 1 and abs(slope) <= -_EXACT * first)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ippg.arrays import Array, Matrix, largest
+from ippg.arrays import Array, Matrix, any_of, largest
 from ippg.solver.sqp.nonsmooth import Nonsmooth
 from ippg.solver.sqp.solvers.program import Program
 
@@ -58,7 +58,8 @@ class ProximalForm:
 
     def gradient_at(self, d: Array) -> Array:
         """That of the quadratic."""
-        return self.program.gradient + self.program.hessian.times(d)
+        program = self.program
+        return program.gradient + program.hessian.times(d) if any_of(d) else program.gradient
 
     def active_normals(self, active: Array) -> Matrix:
         return self.normals if active.size == self.compliance.size else self.normals[active]

@@ -14,11 +14,16 @@ from ippg.solver.sqp.nonsmooth import FARTHEST
 from ippg.solver.sqp.solvers.proximal_form import Elastic, Guess, ProximalForm
 
 _MOST_STEPS = 30
-# Newton's method stops this near its aim only on noise in the prox, where no other does better.
+#: Newton's method stops this near its aim only on noise in the prox, where no other does better.
 _NEAR_MISS = 1e3
-_EXPLODED = (
-    1e12  # a squared residual grown by this much comes from constraints that cannot all hold
-)
+#: A squared residual that has grown by this much comes from constraints that cannot all hold.
+_EXPLODED = 1e12
+#: A step has made progress if it cuts the least squared residual to this share.
+_PROGRESS = 0.5
+#: Where g is curved, a step that overshoots is shortened this often, to no less than this share.
+_RETREATS, _LEAST_SHARE = 2, 0.1
+#: The forcing term, squared: a share of the step's relative square, and its least and most.
+_FORCING, _TIGHTEST, _LOOSEST = 1e-2, 1e-18, 1e-6
 
 
 class ProxPoint(NamedTuple):
@@ -40,8 +45,7 @@ class Semismooth:
     def __init__(self, form: ProximalForm) -> None:
         self.form, self.operator = form, form.term.operator
         self.factored: Factored | None = None
-        # Where g is curved, a step that overshoots is better halved than taken.
-        self.retreats = 0 if form.term.has_kinks else 2
+        self.retreats = 0 if form.term.has_kinks else _RETREATS
 
     def at(self, guess: Guess, gamma: Step) -> ProxPoint:
         z = self.form.program.x + guess.d + gamma * guess.v
@@ -53,7 +57,7 @@ class Semismooth:
         """The best iterate, and its squared residual as a multiple of what would do.
 
         Gives up after `patience` steps without progress. `resume` says that `now` solved this
-        model for nearby limits, so that the last factorisation serves for one more step.
+        subproblem for nearby limits, so that the last factorisation serves for one more step.
         """
         best, least, error, idle = now, np.inf, np.inf, 0
         if not resume:
@@ -73,9 +77,9 @@ class Semismooth:
                 residual, wanted = self._residual(now, excess)
                 if not previous <= residual < _EXPLODED * previous:
                     break
-                share = max(0.5 * (previous / residual) ** 0.25, 0.1)
+                share = max(0.5 * (previous / residual) ** 0.25, _LEAST_SHARE)
                 guess = Guess(*(a + share * (b - a) for a, b in zip(before, guess, strict=True)))
-            previous, idle = residual, 0 if residual < 0.5 * least else idle + 1
+            previous, idle = residual, 0 if residual < _PROGRESS * least else idle + 1
             if residual < least:
                 best, least, error = now, residual, residual / wanted
                 # The constraints give around `centre`, so wild multipliers must not become it.
@@ -99,8 +103,9 @@ class Semismooth:
         residual = miss.dot(form.diagonal * miss) + gap.dot(gap / form.compliance)
         # An error of the order of the step's square keeps the outer convergence quadratic.
         # Bounds outside the prox are clipped to afterwards, which must move nothing much.
-        step, loosest = d.dot(form.diagonal * d), 1e-18 if form.term.separate_bounds.size else 1e-6
-        wanted = step * min(max(1e-2 * step / form.energy, 1e-18), loosest)
+        step = d.dot(form.diagonal * d)
+        loosest = _TIGHTEST if form.term.separate_bounds.size else _LOOSEST
+        wanted = step * min(max(_FORCING * step / form.energy, _TIGHTEST), loosest)
         blurred = z.dot(form.diagonal * z)
         if not form.term.has_kinks:
             blurred = min(blurred, FARTHEST**2 * form.energy)
@@ -119,10 +124,8 @@ class Semismooth:
             return old
         form.program.check_time()
         self.factored = old = None  # free the old factors before making new ones
-        normals, regularization = (
-            form.active_normals(active),
-            (form.regularization + limits.elasticity)[active],
-        )
+        normals = form.active_normals(active)
+        regularization = (form.regularization + limits.elasticity)[active]
         g = Linearized(jacobian, now.gamma, envelope=False)
         solve = factor(form.program.hessian, g, normals, regularization, form.diagonal)
         if solve is not None:
