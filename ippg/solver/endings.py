@@ -29,8 +29,8 @@ NO_DESCENT = (
     "that term into `prox`; if it is noisy, raise `finite_diff_rel_step`."
 )
 DEGENERATE = (
-    "the gradients of the active rows become dependent here, so multipliers may not exist. "
-    "Restate those rows (h = 0 rather than h**2 = 0, say), or try another x0."
+    "the gradients of the active constraints become dependent here, so multipliers may not exist. "
+    "Restate them (h = 0 rather than h**2 = 0, say), or try another x0."
 )
 DRIFT = (
     "x grows without end while the objective levels off, so its infimum may not be attained. "
@@ -82,7 +82,7 @@ def infeasible(problem: Problem, state: State, rows: Iterable[int]) -> Ending:
     if len(indices) > _MOST_NAMED:
         names += f" and {len(indices) - _MOST_NAMED} more"
     message = (
-        "The problem looks infeasible: no step from x lowers the violation. These rows conflict "
+        "The problem looks infeasible: no step from x lowers the violation. These constraints conflict "
         f"with each other, the bounds or the domain of g: {names}. Check their limits and signs "
         "('ineq' means fun(x) >= 0); if some are nonlinear, try another x0."
     )

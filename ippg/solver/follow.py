@@ -1,4 +1,4 @@
-"""Pass a path's iterates on, and watch them for what ends any path: scipy's gtol, and divergence."""
+"""Pass a path's iterates on, and watch for what stops any path: gtol, divergence and creep."""
 
 from __future__ import annotations
 
@@ -39,7 +39,7 @@ class Follower:
         self.nit = -1
         self.recent: deque[Point] = deque(maxlen=_NEIGHBOURS if monitor.problem.n < _HUGE else 2)
         self._far = _ENDLESS * monitor.scaling.typical.min()
-        self._milestone = 0, monitor.scaling.origin
+        self._milestone = 0, monitor.scaling.origin, 0.0
         self._first_slope = 0.0
         self._first_residual = 1.0
 
@@ -48,7 +48,7 @@ class Follower:
     ) -> Generator[State, None, Candidate | Ending]:
         """After `patience` steps the path is interrupted, since its scales or model may be poor."""
         is_new = not (self.recent and np.array_equal(self.recent[-1].x, start.point.x))
-        last, self._milestone = self.nit + patience, (self.nit, start.point.x)
+        last, self._milestone = self.nit + patience, (self.nit, start.point.x, start.point.f)
         with closing(path):
             while True:
                 try:
@@ -71,12 +71,15 @@ class Follower:
                 is_new = True
 
     def _creeps(self, point: Point) -> bool:
-        """Whether a stretch of steps has hardly moved x, for which differences may be to blame."""
-        nit, x = self._milestone
-        if self.nit < nit + _STRETCH + point.x.size or not self.monitor.problem.differenced:
+        """Whether a stretch of steps has hardly moved x, and the gradient may be to blame."""
+        nit, x, f = self._milestone
+        if self.nit < nit + _STRETCH + point.x.size:
             return False
-        self._milestone = self.nit, point.x
-        return largest(np.abs(point.x - x) / self.monitor.scaling.magnitudes(x)) < _CREEPING
+        self._milestone = self.nit, point.x, point.f
+        problem = self.monitor.problem
+        has_risen = point.f > f and not problem.m and problem.term is None
+        moved = largest(np.abs(point.x - x) / self.monitor.scaling.magnitudes(x))
+        return moved < _CREEPING and (problem.differenced or has_risen)
 
     def _holds(self, point: Point) -> Array:
         problem = self.monitor.problem

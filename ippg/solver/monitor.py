@@ -47,7 +47,7 @@ class Monitor:
         return self.problem.point(x, f, c, strict, self._sizes)
 
     def noise(self, f: float) -> float:
-        """By how much a step may seem to raise `fun`, and yet be taken on the word of its gradient."""
+        """How much a step may seem to raise `fun`, and yet be taken on the gradient's word."""
         smooth = self.problem.smooth
         # A differenced gradient knows no more than the values do.
         return smooth.precision * abs(f) if smooth.differenced else smooth.noise_at(f)
@@ -101,7 +101,7 @@ class Monitor:
         return True
 
     def constraint_error(self, point: Point, y: Array, scales: Array) -> float:
-        """The largest violation, or slack under a multiplier, relative to the constraint's scale."""
+        """The largest violation, or slack under a multiplier, relative to its scale."""
         return largest(self.relative_gaps(point, y, scales)) if y.size else 0.0
 
     def relative_gaps(self, point: Point, y: Array, scales: Array) -> Array:

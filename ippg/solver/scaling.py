@@ -17,8 +17,8 @@ _LEAST = 1e-12
 
 class Scales(NamedTuple):
     variables: Array  # a move that changes the objective appreciably, whatever the offset
-    value: float  # |f| + |g|, which an added constant changes
-    variation: float  # how much the local model changes over the way from the start
+    value: float  # the size of the objective's terms, which an added constant changes
+    variation: float  # how much the local model changes over the way from the start, plus |g|
 
     @property
     def objective(self) -> float:
@@ -48,8 +48,8 @@ class Scaling(NamedTuple):
         """`diagonal` is that of the Lagrangian's Hessian, in absolute value."""
         magnitude = np.abs(point.x)
         span = np.minimum(np.abs(point.x - self.origin), magnitude)
-        variation = float((np.abs(point.gradient) + diagonal * span).dot(span))
-        value = abs(point.f) + abs(g or 0.0)
+        first_order = float(np.abs(point.gradient).dot(span)) + abs(g or 0.0)
+        value, variation = abs(point.f) + first_order, first_order + (diagonal * span).dot(span)
         variables = np.maximum(magnitude, self.typical)
         if value + variation > 0:
             width = np.sqrt((value + variation) / diagonal)

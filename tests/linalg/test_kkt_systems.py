@@ -65,7 +65,9 @@ def test_every_form_gives_the_dense_solution(n, m, store, term, kind, envelope):
     g = Linearized(TERMS[term](n)._linearize(rng.normal(size=n), 0.7)[1], 0.7, envelope)
     a, b = rng.normal(size=n), rng.normal(size=m)
     found = factor(hessian, g, store(normals), delta, hessian.stiffness())(a, b)
-    for ours, reference in zip(found, dense_solution(hessian, g, normals, delta, a, b), strict=True):
+    for ours, reference in zip(
+        found, dense_solution(hessian, g, normals, delta, a, b), strict=True
+    ):
         assert_allclose(ours, reference, atol=1e-4 * np.abs(reference).max(initial=0))
 
 

@@ -31,6 +31,7 @@ class Signs(NamedTuple):
     """What was seen at and near the point."""
 
     roughness: Roughness
+    kink_nearby: bool  # an earlier survey found one
     undefined: bool  # the path's last trials met values that are not finite
     degenerate: bool  # the multipliers grew huge
 
@@ -47,7 +48,7 @@ def success(probes: Probes, state: State, verdict: Verdict) -> Ending:
 
 
 def conclusion(probes: Probes, state: State, verdict: Verdict, signs: Signs) -> Ending:
-    roughness, undefined, degenerate = signs
+    roughness, kink_nearby, undefined, degenerate = signs
     if has_vanished(probes, verdict):
         return success(probes, state, verdict)
     if roughness.kink:
@@ -59,6 +60,8 @@ def conclusion(probes: Probes, state: State, verdict: Verdict, signs: Signs) -> 
     at_floor = verdict.feasible and verdict.gain <= max(verdict.allowed, floor)
     if at_floor and is_resolved(probes, verdict):
         return success(probes, state, verdict)
+    if kink_nearby:
+        return endings.stalled(state, endings.KINK)
     if undefined:
         return endings.stalled(state, endings.UNDEFINED)
     if at_floor:

@@ -1,4 +1,4 @@
-"""Fresh evaluations of the Lagrangian near a point, within the bounds and the strict constraints."""
+"""Fresh evaluations of the Lagrangian near a point, inside bounds and strict constraints."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ippg.arrays import Array, any_of
+from ippg.arrays import EPS, Array, any_of
 from ippg.problem.differences.region import Interior, Region
 from ippg.problem.point import Point
 from ippg.solver.monitor import Monitor
@@ -28,7 +28,10 @@ class Probes:
 
     @property
     def noise(self) -> float:
-        return self.problem.smooth.noise_at(self.point.f)
+        """In a value of f. x is rounded too, which a large offset makes felt."""
+        point = self.point
+        of_x = EPS * np.abs(point.gradient).dot(np.abs(point.x))
+        return max(self.problem.smooth.noise_at(point.f), of_x)
 
     @cached_property
     def walls(self) -> tuple[Array, Array]:

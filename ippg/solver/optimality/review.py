@@ -89,7 +89,7 @@ class Reviewer:
         self.monitor = monitor
         self.last: tuple[Finding, Survey] | None = None
         self.surveys = self.rough_surveys = 0
-        self.has_searched = self.was_degenerate = False
+        self.has_searched = self.was_degenerate = self.met_kink = False
 
     def review(
         self, candidate: Candidate, recent: Sequence[Point], nit: int, is_last_path: bool
@@ -118,6 +118,7 @@ class Reviewer:
         looks_degenerate = diagnosis.looks_degenerate(finding.probes, finding.verdict)
         is_degenerate = looks_degenerate and self.was_degenerate
         self.was_degenerate |= looks_degenerate
+        self.met_kink |= found.roughness.kink
         if self.surveys > _MOST_SURVEYS or is_degenerate:
             return self._conclusion(finding, found, reason)
 
@@ -206,7 +207,7 @@ class Reviewer:
     def _on_rough_ground(
         self, finding: Finding, ending: Ending, start: Start, goes_on: bool
     ) -> Ending | Rerun:
-        """Fitted differences have had their turn. Unless they reached slight noise, search directly."""
+        """Unless fitted differences have got down to slight noise, search directly."""
         scaling, x, is_solved = self.monitor.scaling, start.point.x, ending.status == Status.SOLVED
         self.rough_surveys += 1
         if not (self.has_searched or (finding.noise_is_slight and is_solved)):
@@ -222,7 +223,9 @@ class Reviewer:
         """No path could take a long step, so a slope now counts only over x's own range."""
         state, probes, evidence, _ = finding
         verdict = judge(probes, state.g, state.multipliers(), evidence._replace(horizon=1.0))
-        signs = Signs(found.roughness, reason is Stop.NOT_FINITE, self.was_degenerate)
+        signs = Signs(
+            found.roughness, self.met_kink, reason is Stop.NOT_FINITE, self.was_degenerate
+        )
         return diagnosis.conclusion(probes, state, verdict, signs)
 
     def _with_central_differences(

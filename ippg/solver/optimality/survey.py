@@ -111,7 +111,9 @@ def _with_fitted_steps(probes: Probes, g: float | None, scales: Scales) -> Probe
         used, diagonal = problem.central_steps(x, scales.variables), probes.second_differences()
         slopes = np.abs(new.gradient) + abs(new.jacobian).T.dot(np.abs(probes.y))
         # In a narrow valley the variation along the axes far exceeds anything that f does.
-        variation = min((slopes + diagonal * span).dot(span), _VALLEY * abs(point.f))
+        variation = min(
+            (slopes + diagonal * span).dot(span), _VALLEY * (abs(point.f) + slopes.dot(span))
+        )
         noise = max(probes.noise, EPS * (variation + slopes.dot(np.abs(x))), 1e-300)
         signal = max(variation, min(abs(point.f), _AMPLE_SIGNAL * noise), _LEAST_SIGNAL * noise)
         # The length over which the slope changes, and with it the size of the third derivative.
@@ -131,7 +133,7 @@ def _with_fitted_steps(probes: Probes, g: float | None, scales: Scales) -> Probe
 
 
 def _whole_hessian(probes: Probes, g: float | None, scales: Scales) -> Array:
-    """By differences of the gradient along each axis. It is measured again if the scales were off."""
+    """By differences of the gradient along each axis; twice if the scales were far off."""
     problem, monitor, point = probes.problem, probes.monitor, probes.point
     own = np.arange(problem.n) < problem.n - problem.n_auxiliary
     for _ in range(2):
@@ -168,7 +170,7 @@ def _estimated_diagonal(probes: Probes, scales: Scales) -> Array:
             change = probes.gradient(probes.clipped(centre + signs * half)) - base
             squares += np.nan_to_num(change * change, posinf=0.0)
         diagonal = np.where(half > 0, np.sqrt(squares / _DIRECTIONS) / half, 0.0)
-        # A half step towards equal row norms, as in Ruiz's iteration, converges where a whole may not.
+        # Half a step towards equal row norms, as in Ruiz's iteration.
         energy = diagonal * lengths * lengths
         typical = np.median(energy[energy > 0]) if energy.any() else 1.0
         lengths = lengths * np.where(energy > 0, np.sqrt(typical / energy), 1.0).clip(1e-4, 1e4)

@@ -85,7 +85,7 @@ class Tolerances(NamedTuple):
 
 
 def beyond_doubt(scales: Scales) -> float:
-    """A gain in single variables so small that no valley of any plausible width hides a real one."""
+    """A gain in single variables so small that no plausible valley hides a real one."""
     if scales.value < _VANISHED * scales.variation:
         return np.inf
     return _BEYOND_DOUBT * min(scales.value, scales.variation)
@@ -97,7 +97,7 @@ def harmless_gain(scales: Scales) -> float:
 
 
 def _looks_small(share: float, step: Array, point: Point, scales: Scales, diagonal: Array) -> bool:
-    """Whether the residual is small in the user's own units too, or as small as rounding lets it."""
+    """Whether the residual is small in the user's own units too, or down to rounding."""
     reference = max(1.0, largest(np.abs(point.gradient)), _VALUE * scales.value)
     beyond_rounding = np.abs(step) - _LENIENCY * EPS * np.abs(point.x)
     return largest(diagonal * beyond_rounding) <= share * reference

@@ -35,7 +35,7 @@ _SHORTEST_SECANT, _LONGEST_SECANT = 1e-8, 1e-2
 _TRUST = 10.0
 #: Multipliers whose terms exceed the objective's by this factor could fit any gradient.
 _MOST_CANCELLATION = 1e8
-#: A variable without curvature is credited with the gain of a move of this many times its magnitude.
+#: A variable without curvature is credited with a move of this many times its magnitude.
 HORIZON = 1e8
 #: A subgradient is off by this many times what the noise of the prox suggests.
 _PROX_NOISE = 10.0
@@ -188,10 +188,10 @@ def _by_single_variables(
     free_gain = gain = _largest_gain(slope, stiffness, longest)
 
     looks_small = slope <= VISIBLE * max(largest(objective_terms), 1.0)
-    feasible, cancellation = True, 0.0
+    feasible, cancellation = g != np.inf, 0.0
     if problem.m:
         error = monitor.constraint_error(point, probes.y, scales.variables)
-        feasible = error <= max(monitor.primal_tol, PRIMAL_TOL)
+        feasible = feasible and error <= max(monitor.primal_tol, PRIMAL_TOL)
         objective_size = objective_terms.dot(magnitudes) + scales.variation or np.inf
         cancellation = residual.terms.dot(magnitudes) / objective_size
         stiffness = stiffness + first_order * looks_small * _resistance(probes, scales.variables)

@@ -91,10 +91,6 @@ class Hessian:
     def learn(self, old: Point, new: Point, y: Array, g_curvature: float) -> None:
         """Take in a step. `g_curvature` is that of a curved set along it."""
 
-    def afresh(self, scales: Array, guess: float) -> Hessian:
-        """A model of the same kind that has learnt nothing."""
-        return self
-
     def save(self) -> dict[str, Array]:
         return {}
 
@@ -133,9 +129,6 @@ class DenseHessian(Hessian):
         self.scales, self.squares = scales, scales * scales[:, None]
         self.inverse_scales = self.own / scales
         self.seen: tuple[Point | None, Array] = None, self.zeros
-
-    def afresh(self, scales: Array, guess: float) -> Hessian:
-        return DenseHessian(self.problem, scales, guess)
 
     def _weights(self, y: Array) -> Array:
         return np.concatenate((self.one, y.take(self.learnt))) if self.learnt.size else self.one
@@ -206,9 +199,6 @@ class LimitedHessian(Hessian):
         self.pairs = LimitedBFGS(memory, self.own / scales**2, guess)
         self.weights = np.zeros(self.learnt.size)
         self.shift, self.concave = 0.0, False
-
-    def afresh(self, scales: Array, guess: float) -> Hessian:
-        return LimitedHessian(self.problem, scales, guess, self.pairs.memory)
 
     def _with_learnt(self, exact: Array | None, y: Array) -> Curvature:
         diagonal, correction = self.pairs.parts()

@@ -115,7 +115,10 @@ def _iterations(
 
         if isinstance(outcome, Accepted):
             iterate, region, is_new = _advance(model, outcome), outcome.region, True
-            setup, progress = _learn(setup, model, iterate, progress.after(outcome), attempts)
+            y = model.constraints.spread(iterate.y)
+            setup.hessian.learn(model.iterate.point, iterate.point, y, iterate.g_curvature)
+            if (progress := progress.after(outcome)).is_pinched:
+                setup = _unpinched(setup, model, attempts)
         elif outcome.singular is not None:
             setup, is_new = setup._replace(term=setup.term.avoiding(outcome.singular)), False
         elif outcome.undefined:
@@ -218,22 +221,7 @@ def _advance(model: Model, step: Accepted) -> Iterate:
     )
 
 
-def _learn(
-    setup: Setup, model: Model, new: Iterate, progress: Progress, attempts: Attempts
-) -> tuple[Setup, Progress]:
-    """Update the Hessian and the scales after a step, and end a crawl."""
-    problem, y = model.problem, model.constraints.spread(new.y)
-    setup.hessian.learn(model.iterate.point, new.point, y, new.g_curvature)
-    if setup.scales.may_grow:
-        magnitude = abs(model.iterate.point.f) + model.first_order
-        setup = setup._replace(scales=setup.scales.for_curvature(magnitude, model.diagonal))
-    if progress.curvature_is_stale(problem.n) and not problem.exact_objective:
-        slope = model.first_order or model.objective_scale
-        setup, progress = (
-            setup._replace(hessian=setup.hessian.afresh(model.scales, slope)),
-            Progress(),
-        )
-    pinched = progress.is_pinched and model.constraints.any_elastic
-    if pinched and restoration.can_relax(model, attempts):
-        setup = _relaxed(problem, setup)
-    return setup, progress
+def _unpinched(setup: Setup, model: Model, attempts: Attempts) -> Setup:
+    if model.constraints.any_elastic and restoration.can_relax(model, attempts):
+        return _relaxed(model.problem, setup)
+    return setup

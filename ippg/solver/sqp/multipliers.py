@@ -32,7 +32,7 @@ def multipliers_at(model: Model, solution: Solution) -> Multipliers:
 
 
 def normal_at(model: Model, solution: Solution) -> Array | None:
-    """A subgradient of g at the iterate, with the bounds if the prox holds them, if one is known."""
+    """A subgradient of g at the iterate, if one is known. It includes bounds in the prox."""
     iterate, term = model.iterate, model.term
     x, last = iterate.point.x, iterate.last
     if term.has_kinks:

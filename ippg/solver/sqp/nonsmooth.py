@@ -161,7 +161,7 @@ class Nonsmooth:
     def solution_at(
         self, x: Array, z: Array, end: Array, value: float | None, gamma: Step, y: Array
     ) -> Solution | None:
-        """The step from x to `end`, the prox of z. `y` ends with the separate bounds' multipliers."""
+        """The step from x to `end`, the prox of z. `y` covers the separate bounds too."""
         m, normal, y_bounds = y.size - self.separate_bounds.size, (z - end) / gamma, None
         if self.g is None:
             value = 0.0

@@ -14,31 +14,24 @@ _PATIENCE, _LIMITED_MEMORY_PATIENCE = 6, 30
 _TINY, _PARTLY_IDLE = 1e-6, 0.2
 #: Hindered steps are counted with this much fading per step, and this many make a crawl.
 _FADING, _MOST_HINDERED = 0.95, 6
-#: Timid steps in a row, beyond one per variable, that show the learnt curvature to be stale.
-_MOST_TIMID = 10
 
 
 class Progress(NamedTuple):
     idle: float = 0.0  # steps in a row that the merit cannot tell from noise
     shortest: float = np.inf  # among those: a step of half this length is progress too
-    timid: int = 0
     hindered: float = 0.0
 
     def after(self, step: Accepted) -> Progress:
-        timid = self.timid + 1 if step.timid else 0
         hindered = _FADING * self.hindered + step.hindered
         if step.measurable and step.length > _TINY:
-            return Progress(0.0, np.inf, timid, hindered)
+            return Progress(0.0, np.inf, hindered)
         if not step.measurable and step.length < self.shortest / 2:
-            return Progress(min(self.idle + 1, 1), step.length, timid, hindered)
+            return Progress(min(self.idle + 1, 1), step.length, hindered)
         idle = self.idle + (_PARTLY_IDLE if step.measurable else 1)
-        return Progress(idle, self.shortest, timid, hindered)
+        return Progress(idle, self.shortest, hindered)
 
     def has_ceased(self, limited_memory: bool) -> bool:
         return self.idle > (_LIMITED_MEMORY_PATIENCE if limited_memory else _PATIENCE)
-
-    def curvature_is_stale(self, n: int) -> bool:
-        return self.timid > _MOST_TIMID + n
 
     @property
     def is_pinched(self) -> bool:

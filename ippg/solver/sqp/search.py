@@ -5,8 +5,6 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from ippg.arrays import Array
 from ippg.problem.point import Point
 from ippg.solver.monitor import Monitor
@@ -19,8 +17,6 @@ from ippg.solver.sqp.subproblem import TrialStep, damped_step, shorter_step
 _MOST_TRIALS = 40
 #: Shares of the predicted reduction: to accept a step, and to keep the radius.
 _ACCEPTABLE, _GOOD = 0.01, 0.25
-#: A step that gains this multiple of its prediction was held back by too much curvature.
-_TIMID = 1.2
 #: The share of a step to try next: the range for a parabola's minimum, and where there is none.
 _LEAST_SHARE, _MOST_SHARE, _BLIND_SHARE = 0.1, 0.5, 0.3
 #: The radius, in the variables' scales, and how it grows after a good step or a shortened one.
@@ -30,8 +26,6 @@ _GROWTH, _CAUTIOUS_GROWTH = 8.0, 4.0
 _MOST_HOPELESS, _VANISHING = 3, 1e-8
 #: Outside g's domain any step is progress, and is taken after this many tries for a better one.
 _ENTRY_TRIALS = 3
-#: A slope this many times what the values showed marks a pole.
-_POLE = 1e4
 
 
 class TrustRegion(NamedTuple):
@@ -46,7 +40,6 @@ class Accepted(NamedTuple):
     length: float
     region: TrustRegion
     measurable: bool  # whether the reduction stood out from rounding
-    timid: bool
     hindered: bool  # whether strict constraints cut the first trial short
 
 
@@ -80,7 +73,7 @@ def search(
             if not undefined and _pays(model, prediction, reduction, attempt):
                 strict = model.constraints.all_strict
                 new = monitor.differentiate(trial.solution.x, f, trial.c, strict)
-                undefined = _is_singular(iterate.point, new, trial.solution.d, prediction)
+                undefined = not new.is_finite()
                 if not undefined:
                     return Accepted(
                         new,
@@ -89,7 +82,6 @@ def search(
                         step.length,
                         _next_region(region, step, prediction, reduction, attempt),
                         reduction > prediction.noise or not iterate.in_domain,
-                        not attempt and _is_timid(step, prediction, reduction),
                         hindered,
                     )
             if not undefined:
@@ -115,19 +107,6 @@ def _pays(model: Model, prediction: Prediction, reduction: float, attempt: int) 
         return reduction >= wanted - prediction.noise or attempt >= _ENTRY_TRIALS
     # Rounding excuses the model's own step, but not one that was cut until it is noise.
     return reduction >= (wanted if attempt else wanted - prediction.noise)
-
-
-def _is_singular(old: Point, new: Point, d: Array, prediction: Prediction) -> bool:
-    """Next to a logarithm's pole, f is modest but its gradient would ruin the model."""
-    slope, expected = new.gradient.dot(d), abs(new.f - old.f) + prediction.noise
-    return not new.is_finite() or (
-        slope > _POLE * expected and slope > _POLE * np.abs(old.gradient).dot(np.abs(d))
-    )
-
-
-def _is_timid(step: TrialStep, prediction: Prediction, reduction: float) -> bool:
-    exceeded = reduction > _TIMID * prediction.reduction + prediction.noise
-    return exceeded and not step.formulation.damping
 
 
 def _share_at_least_of_parabola(descent: float, reduction: float) -> float:

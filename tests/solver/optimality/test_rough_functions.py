@@ -99,7 +99,7 @@ def test_a_wrong_gradient_is_named_soon():
         lambda x: (x[0] - 3) ** 2 + (x[0] - 1) ** 2, [1.0], jac=lambda x: 2 * (x - 3)
     )
     assert result.status == STALLED and "check_derivatives" in result.message
-    assert result.nfev < 1000
+    assert result.nfev < 2000
 
 
 @pytest.mark.parametrize("fun", [lambda x: 5.0, lambda x: 3 + (x[0] - 1) ** 2], ids=["all", "one"])

@@ -55,7 +55,8 @@ class Envelope:
         self.form, self.limits, self.centre = form, limits, centre
         self.gamma, self.equal = smoothing * form.gamma, limits.lower == limits.upper
         self.delta = (
-            smoothing * form.compliance * np.where(self.equal, _OF_EQUALITY, 1.0) + form.regularization
+            smoothing * form.compliance * np.where(self.equal, _OF_EQUALITY, 1.0)
+            + form.regularization
         )
         self.regularization = self.delta + limits.elasticity
         self.d, self.gradient = centre.d, form.gradient_at(centre.d)

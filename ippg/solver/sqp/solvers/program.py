@@ -1,6 +1,7 @@
 """The subproblem as its solvers see it: a quadratic programme plus g.
 
-    minimise  gradient.d + d.B d / 2 + g(x + d)   subject to   lower <= J d - elasticity * y <= upper
+    minimise  gradient.d + d.B d / 2 + g(x + d)
+    subject to  lower <= J d - elasticity * y <= upper
 
 where y are the constraints' multipliers. Elasticity turns a constraint into a quadratic penalty.
 """
