@@ -82,9 +82,9 @@ def infeasible(problem: Problem, state: State, rows: Iterable[int]) -> Ending:
     if len(indices) > _MOST_NAMED:
         names += f" and {len(indices) - _MOST_NAMED} more"
     message = (
-        "The problem looks infeasible: no step from x lowers the violation. These constraints conflict "
-        f"with each other, the bounds or the domain of g: {names}. Check their limits and signs "
-        "('ineq' means fun(x) >= 0); if some are nonlinear, try another x0."
+        "The problem looks infeasible: no step from x lowers the violation. These constraints "
+        f"conflict with each other, the bounds or the domain of g: {names}. Check their limits "
+        "and signs ('ineq' means fun(x) >= 0); if some are nonlinear, try another x0."
     )
     return Ending(Status.INFEASIBLE, message, state)
 

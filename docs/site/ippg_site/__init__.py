@@ -24,7 +24,7 @@ SECTIONS = {
         "sensitivity",
     ],
     "Reference": ["reference", f"{GENERATED}/api/index"],
-    "How it works": ["method", "paths/*", "benchmarks", "experiments"],
+    "How it works": ["method", "verdict", "paths/*", "benchmarks", "experiments"],
     "Project": ["code", f"{GENERATED}/changelog"],
 }
 LINK = re.compile(r"\]\(([^)\s#:]+)(#[^)\s]*)?\)")

@@ -19,7 +19,7 @@ pytestmark = pytest.mark.parametrize("seed", range(3))
 
 
 class Planted:
-    """A programme that is built from its solution: an equality, both kinds of limit, a slack one."""
+    """A programme built from its solution: an equality, both kinds of limit, a slack one."""
 
     def __init__(self, seed, g, elasticity=0.0):
         rng = np.random.default_rng(seed)
