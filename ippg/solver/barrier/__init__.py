@@ -7,7 +7,7 @@ docs/paths/barrier.md describes the method. Read in order:
     form.py         slacks, limits and kinks as pairs of a gap and a dual
     context.py      the scales and the strict constraints, which all stages share
     start.py        the first iterate, cold or warm
-    hessian.py      the Lagrangian's Hessian, with elements.py for constraints that have none
+    hessian.py      the Lagrangian's Hessian; elements.py and borrowed.py difference it
     newton.py       the Newton system and its inertia correction
     parameter.py    predictor, correctors and the barrier parameter
     controls.py     when to cross over, to restore, or to give up

@@ -87,9 +87,14 @@ class Context:
     def nearly_feasible(self, residual: Array) -> bool:
         return self.violation(residual) <= _SMALL_VIOLATION * residual.size
 
-    def has_outgrown_scales(self, at: Linearization) -> bool:
-        travelled = np.abs(at.point.x - self.start.point.x)[: self.form.n]
-        return largest(travelled / self.scales[: self.form.n]) > _OUTGROWN
+    def has_outgrown_scales(self, at: Linearization, w: Array) -> bool:
+        """Not while it is far from feasible, since the scales are what limits the violation."""
+        travelled = (
+            np.abs(at.point.x - self.start.point.x)[: self.form.n] / self.scales[: self.form.n]
+        )
+        if not largest(travelled) > _OUTGROWN:
+            return False
+        return largest(np.abs(at.residual(w)) / self.scales[self.form.n :]) <= 1
 
     def rescaled(self, at: Linearization) -> Context:
         """With scales that allow for how far the variables have come."""

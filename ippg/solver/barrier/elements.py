@@ -17,11 +17,18 @@ from ippg.problem.problem import Problem
 from ippg.solver.barrier.form import Linearization
 
 #: A constraint on more variables than this would need too many probes.
-_LONGEST = 40
+LONGEST = 40
 #: The Hessians are kept while they predict the change of the Jacobian to this share.
 _MISFIT = 1e-3
 #: Relative steps for a Jacobian that the user gives, and for one that is itself differenced.
 _STEP, _STEP_ON_DIFFERENCES = EPS**0.5, EPS**0.25
+
+
+def probe_moves(problem: Problem, x: Array, scales: Array, relative_step: float) -> Array:
+    """Each variable's step, to the side on which its bounds leave more room."""
+    lb, ub = problem.lb[: x.size], problem.ub[: x.size]
+    steps = relative_step * np.maximum(scales, np.abs(x))
+    return np.clip(x + np.where(ub - x >= x - lb, steps, -steps), lb, ub) - x
 
 
 class Pattern:
@@ -91,18 +98,16 @@ class ElementHessians:
         here = self._entries_or_grow(at.jacobian)
         if here is None:
             return False
-        probe = self._probe(x)
+        moves = probe_moves(self._problem, x, self._scales, self._relative_step())
         changes = np.zeros((pattern.colours.max() + 1, here.size))
         for colour in range(len(changes)):
-            there = self._entries_or_grow(
-                self._jacobian(np.where(pattern.colours == colour, probe, x))
-            )
+            there = self._entries_or_grow(self._jacobian(x + moves * (pattern.colours == colour)))
             if there is None:
                 return False
             changes[colour] = there - here
         changes[~(np.abs(changes) > 4 * self._relative_step() ** 2 * np.abs(here))] = 0.0
         moved = pattern.columns[pattern.second]
-        values = changes[pattern.colours[moved], pattern.first] / (probe - x)[moved]
+        values = changes[pattern.colours[moved], pattern.first] / moves[moved]
         curved = np.isfinite(values) & (values != 0)
         self._first, self._second = pattern.first[curved], pattern.second[curved]
         self._values = values[curved]
@@ -115,22 +120,18 @@ class ElementHessians:
             ones = sparse.csr_array((np.ones(part.nnz), part.indices, part.indptr), part.shape)
             union = self._pattern.matrix + ones
             union.sort_indices()
-            short = (np.diff(union.indptr) <= _LONGEST).nonzero()[0]
+            short = (np.diff(union.indptr) <= LONGEST).nonzero()[0]
             self.rows, self._pattern = self.rows[short], Pattern(union[short])
         return entries
 
     def _relative_step(self) -> float:
         return _STEP_ON_DIFFERENCES if self._problem.constraints.differenced else _STEP
 
-    def _probe(self, x: Array) -> Array:
-        """Each variable moved by its step, to the side on which its bounds leave more room."""
-        lb, ub = self._problem.lb[: x.size], self._problem.ub[: x.size]
-        steps = self._relative_step() * np.maximum(self._scales, np.abs(x))
-        return np.clip(x + np.where(ub - x >= x - lb, steps, -steps), lb, ub)
-
     def _jacobian(self, x: Array) -> Matrix:
         problem, constraints = self._problem, self._problem.constraints
         problem.budget.check()
+        lb, ub = problem.lb[: x.size], problem.ub[: x.size]
+        x = np.clip(x, lb, ub)
         c = constraints.values(x) if constraints.differenced else np.zeros(constraints.m)
-        box = Region(x, problem.lb[: x.size], problem.ub[: x.size])
+        box = Region(x, lb, ub)
         return sparse.csr_array(constraints.linearize(x, c, box, self._scales).jacobian)

@@ -7,20 +7,24 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ippg.arrays import EPS, Array, length_of
+from ippg.arrays import EPS, Array, Matrix, length_of
 from ippg.linalg.curvature import Correction, Curvature
 from ippg.linalg.limited_bfgs import LimitedBFGS
 from ippg.problem.point import Point
 from ippg.problem.problem import Problem
+from ippg.solver.barrier.borrowed import BorrowedPattern
 from ippg.solver.barrier.elements import ElementHessians
 from ippg.solver.barrier.form import Linearization
 
 #: Each pair costs two solves per factorisation.
 _PAIRS = 8
-#: The first guess of the curvature keeps this share with each step that is learnt from.
-_FADING = 0.1
+#: A share of the first guess of the curvature is added, and fades with each step. All of it would
+#: inflate the first multipliers where the objective is linear.
+_FIRST_SHARE, _FADING = 1e-2, 0.1
 #: The diagonal model has to miss by this share of what L-BFGS does, or less.
 _BETTER = 0.5
+#: After this many steps that no diagonal explains, gradients are spent on differences.
+_PATIENCE = 4
 
 
 def _given_hessian(problem: Problem, point: Point, y: Array, strict: Array, scales: Array) -> Any:
@@ -48,6 +52,7 @@ class HessianModel:
         self._exact_objective, self._exact_rows = problem.exact_objective, problem.exact_rows
         self._elements = ElementHessians(problem, ~self._exact_rows, scales[:n])
         self._sum = SumModel(scales[:n], curvature, pairs or _PAIRS)
+        self._borrowed: BorrowedPattern | None = None
 
     @property
     def is_learnt(self) -> bool:
@@ -61,10 +66,23 @@ class HessianModel:
                 matrix = None
                 self.drop_given()
         if self._elements.rows.size:
-            differenced = self._elements.at(at, y)
-            matrix = differenced if matrix is None else matrix + differenced
-        diagonal, correction = self._sum.parts() if self.is_learnt else (np.zeros(self._n), None)
-        return Curvature(diagonal, matrix, correction)
+            matrix = _plus(matrix, self._elements.at(at, y))
+        if self.is_learnt:
+            if (measured := self._measured_sum(at, y, strict)) is None:
+                diagonal, correction = self._sum.parts()
+                return Curvature(diagonal, matrix, correction)
+            matrix = _plus(matrix, measured)
+        return Curvature(np.zeros(self._n), matrix)
+
+    def _measured_sum(self, at: Linearization, y: Array, strict: Array) -> Matrix | None:
+        """What `SumModel` stands for, by differences, once it has proved inseparable."""
+        if self._sum.inseparable_steps < _PATIENCE or self._problem.any_differences:
+            return None
+        if self._borrowed is None:
+            self._borrowed = BorrowedPattern(self._problem, at.jacobian, self._scales[: self._n])
+        if not self._borrowed.fits:
+            return None
+        return self._borrowed.measure(at, y * self._long(), not self._exact_objective, strict)
 
     def learn(self, old: Linearization, new: Linearization, y: Array) -> None:
         if not self.is_learnt:
@@ -97,6 +115,10 @@ class HessianModel:
         return long
 
 
+def _plus(matrix: Matrix | None, other: Matrix) -> Matrix:
+    return other if matrix is None else matrix + other
+
+
 class SumModel:
     """The objective and the long constraints together, whose pattern nobody has told.
 
@@ -110,7 +132,8 @@ class SumModel:
         self._curved = np.zeros(scales.size, bool)
         self._pairs = LimitedBFGS(pairs, self._diagonal, curvature)
         self._separable = False
-        self._guess = curvature / scales**2
+        self.inseparable_steps = 0
+        self._guess = _FIRST_SHARE * curvature / scales**2
 
     def parts(self) -> tuple[Array, Correction | None]:
         if self._separable:
@@ -131,6 +154,7 @@ class SumModel:
         by_pairs = Curvature(diagonal, None, correction).times(step)
         misses = [length_of((change - b) * self._scales) for b in (self._diagonal * step, by_pairs)]
         self._separable = misses[0] < _BETTER * min(misses[1], length_of(change * self._scales))
+        self.inseparable_steps += not self._separable
         self._diagonal = np.where(real & (step != 0), change / step, self._diagonal)
         if (real & ~self._curved).any():  # the others enter linearly, and need no curvature
             self._curved |= real

@@ -108,7 +108,7 @@ def _follow_path(
             hessian = context.hessians.at(iterate.at, iterate.y, context.strict)
             yield context.state(iterate.at, iterate.y, mu, hessian)
 
-        if context.has_outgrown_scales(iterate.at):
+        if context.has_outgrown_scales(iterate.at, iterate.w):
             context, controls = context.rescaled(iterate.at), controls.afresh()
         elif controls.is_jammed:
             if search.blocked and context.may_relax:

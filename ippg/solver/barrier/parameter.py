@@ -7,11 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ippg.arrays import EPS, Array
-from ippg.solver.barrier.newton import NewtonSystem, Step, longest_step
+from ippg.solver.barrier.newton import FAINT_SHIFT, NewtonSystem, Step, longest_step
 
 #: The predictor only steers, so it need not be accurate.
 _PREDICTOR_TOLERANCE = 1e-4
-_LEAST_CENTERING = 1e-3
+#: A shifted Hessian shortens the predictor, which then shows too little of the way ahead.
+_LEAST_CENTERING, _LEAST_SHIFTED_CENTERING = 1e-3, 0.3
 #: Gondzio's correctors are tried on shorter steps than this, and aim that much further.
 _MOST_CORRECTORS, _LONG_STEP, _LOOK_AHEAD = 2, 0.7, 0.3
 #: A product within this factor of its aim is central enough.
@@ -38,7 +39,8 @@ def predict(system: NewtonSystem) -> Predictor:
     primal, dual = _lengths(system, step)
     gap = float(gaps.dot(duals))
     reached = (gaps + primal * step.gaps).dot(duals + dual * step.duals)
-    centering = min(max((reached / gap) ** 3, _LEAST_CENTERING), 1.0) if gap else 0.0
+    least = _LEAST_CENTERING if system.reduced.shift <= FAINT_SHIFT else _LEAST_SHIFTED_CENTERING
+    centering = min(max((reached / gap) ** 3, least), 1.0) if gap else 0.0
     residuals = np.abs(y + step.y).dot(np.abs(system.residual))
     residuals += abs(system.dual_residual.dot(step.w))
     return Predictor(step, min(primal, dual), gap, centering, float(residuals))

@@ -31,6 +31,8 @@ _KEPT_GAP = 0.3
 _DUAL_SPREAD = 1e10
 #: No step may raise the mean violation above this many scales.
 _LARGE_VIOLATION = 10.0
+#: Nor to where it is worth more than this share of the objective's change.
+_MOST_BOUGHT = 0.3
 #: A logarithm rises far less than its tangent once a gap grows more than this many times.
 _LARGEST_GROWTH = 1e3
 
@@ -154,9 +156,9 @@ class LineSearch:
     def _judge(self, trial: Trial, step: Step, length: float, slope: float) -> Accepted | None:
         context, form, here = self.context, self.form, self.merit
         f = context.problem.objective(trial.w[form.variables])
-        merit = self._merit(f, trial.w, trial.gaps, trial.residual * ~context.curved_strict)
-        most = max(_LARGE_VIOLATION * form.m, here.violation)
-        if not (np.isfinite(merit.objective) and merit.violation <= most):
+        residual = trial.residual * ~context.curved_strict
+        merit = self._merit(f, trial.w, trial.gaps, residual)
+        if not np.isfinite(merit.objective) or self._strays(merit, residual):
             return None
         worth = np.abs(self.iterate.y + step.y).dot(np.abs(self.system.residual))
         entries = self.filter
@@ -176,6 +178,15 @@ class LineSearch:
         iterate = with_slack_multipliers(form, Iterate(at, trial.w, y, trial.gaps, duals))
         change = abs(merit.objective - here.objective) + length * worth
         return Accepted(iterate, length, entries, change)
+
+    def _strays(self, merit: Merit, residual: Array) -> bool:
+        """The filter alone would accept any fall of the objective that a violation has bought."""
+        context, iterate = self.context, self.iterate
+        if merit.violation <= self.merit.violation or context.nearly_feasible(residual):
+            return False
+        change = context.first_change + abs(iterate.at.point.f - context.start.point.f)
+        bought = np.abs(iterate.y).dot(np.abs(residual))
+        return merit.violation > _LARGE_VIOLATION * residual.size or bought > _MOST_BOUGHT * change
 
     def _dual_step(self, step: Step, primal_length: float, gaps: Array) -> tuple[Array, Array]:
         iterate, limits = self.iterate, self.form.of_limits

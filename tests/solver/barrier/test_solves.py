@@ -114,6 +114,15 @@ def test_constraints_without_hessians_cost_no_more_steps():
     assert result.fun == pytest.approx(-1.01283, rel=1e-5)
 
 
+def test_a_running_cost_without_a_hessian_is_differenced_on_the_pattern_of_the_dynamics():
+    problem = more_large_problems.chain(0.1)
+    (rows,) = problem.constraints
+    bare = NonlinearConstraint(rows.fun, rows.lb, rows.ub, jac=rows.jac)
+    result = solve(**call_of(problem, hess=None, constraints=bare))
+    assert result.success and result.nit <= 30
+    assert result.fun == pytest.approx(5.0698, rel=1e-5)
+
+
 def test_restoration_frees_a_start_that_jams():
     """Wächter and Biegler's example, on which Newton's steps alone converge to no solution."""
     rows = NonlinearConstraint(
