@@ -30,7 +30,8 @@ class BorrowedPattern:
         links = sparse.csr_array((np.ones(short.nnz), short.indices, short.indptr), short.shape)
         # A variable in many constraints, such as a final time, would need a colour for every other.
         links = links * (links.sum(axis=0) <= LONGEST)
-        self._entries = graph_of(*(links.T @ links).nonzero(), scales.size).tocoo()
+        rows, columns = (links.T @ links).nonzero()
+        self._entries = graph_of(rows, columns, scales.size).tocoo()
         self._colours = colour_columns(sparse.csc_array(self._entries))
         #: False once the pattern has proved wrong or too costly.
         self.fits = bool(self._colours.max() < _MOST_COLOURS)

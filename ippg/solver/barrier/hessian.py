@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import deque
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,8 @@ from ippg.solver.barrier.form import Linearization
 
 #: Each pair costs two solves per factorisation.
 _PAIRS = 8
+#: A variable that has moved by this many of its scales takes the move as its scale.
+_OUTGROWN = 10.0
 #: A share of the first guess of the curvature is added, and fades with each step. All of it would
 #: inflate the first multipliers where the objective is linear.
 _FIRST_SHARE, _FADING = 1e-2, 0.1
@@ -131,6 +134,8 @@ class SumModel:
         self._diagonal = np.zeros(scales.size)
         self._curved = np.zeros(scales.size, bool)
         self._pairs = LimitedBFGS(pairs, self._diagonal, curvature)
+        self._recent: deque[tuple[Array, Array]] = deque(maxlen=pairs)
+        self._travel = np.zeros(scales.size)
         self._separable = False
         self.inseparable_steps = 0
         self._guess = _FIRST_SHARE * curvature / scales**2
@@ -139,10 +144,7 @@ class SumModel:
         if self._separable:
             return self._diagonal + self._guess, None
         diagonal, correction = self._pairs.parts()
-        # A state outlives its iteration, and the pairs are overwritten in place.
-        return diagonal + self._guess, None if correction is None else Correction(
-            *map(np.copy, correction)
-        )
+        return diagonal + self._guess, correction
 
     def update(self, step: Array, change: Array, error: Array) -> None:
         """`change` is that of the gradient, and is good to within `error`."""
@@ -156,11 +158,17 @@ class SumModel:
         self._separable = misses[0] < _BETTER * min(misses[1], length_of(change * self._scales))
         self.inseparable_steps += not self._separable
         self._diagonal = np.where(real & (step != 0), change / step, self._diagonal)
-        if (real & ~self._curved).any():  # the others enter linearly, and need no curvature
-            self._curved |= real
-            pairs = self._pairs
-            self._pairs = LimitedBFGS(pairs.memory, self._curved / self._scales**2, pairs.theta)
-        self._pairs.update(step * self._curved, change * self._curved)
+        self._curved |= real  # the others enter linearly, and need no curvature
+        self._recent.append((step, change))
+        # A start near zero understates a scale, so the first matrix follows the moves since.
+        self._travel = self._travel + step
+        travel = np.abs(self._travel)
+        metric = (
+            self._curved / np.where(travel > _OUTGROWN * self._scales, travel, self._scales) ** 2
+        )
+        self._pairs = LimitedBFGS(self._pairs.memory, metric, self._pairs.theta)
+        for old_step, old_change in self._recent:
+            self._pairs.update(old_step * self._curved, old_change * self._curved)
 
 
 def padded(hessian: Curvature, size: int) -> Curvature:

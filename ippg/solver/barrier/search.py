@@ -33,6 +33,8 @@ _DUAL_SPREAD = 1e10
 _LARGE_VIOLATION = 10.0
 #: Nor to where it is worth more than this share of the objective's change.
 _MOST_BOUGHT = 0.3
+#: Less violation may cost the objective at most this many times what it was worth.
+_MOST_RISE = 10.0
 #: A logarithm rises far less than its tangent once a gap grows more than this many times.
 _LARGEST_GROWTH = 1e3
 
@@ -161,6 +163,8 @@ class LineSearch:
         if not np.isfinite(merit.objective) or self._strays(merit, residual):
             return None
         worth = np.abs(self.iterate.y + step.y).dot(np.abs(self.system.residual))
+        if merit.objective > here.objective + _MOST_RISE * (worth + context.first_change):
+            return None
         entries = self.filter
         if -length * slope >= worth and context.nearly_feasible(self.system.residual):
             if merit.objective > here.objective + _ARMIJO * length * slope + self.noise:
