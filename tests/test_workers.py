@@ -5,6 +5,7 @@ import multiprocessing
 import os
 import subprocess
 import sys
+import threading
 from concurrent.futures.process import BrokenProcessPool
 from pathlib import Path
 
@@ -127,6 +128,7 @@ def test_a_broken_pool_of_the_users_keeps_what_it_delivered():
 class Unpicklable(Exception):
     def __init__(self, first, second):
         super().__init__(f"{first} and {second}")
+        self.lock = threading.Lock()  # beyond even the pickling of exceptions that Dask installs
 
 
 def raising(error):

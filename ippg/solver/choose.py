@@ -17,11 +17,21 @@ class Choice(NamedTuple):
     patience: float  # steps after which its scales and its model are measured afresh
 
 
-GENERAL = Choice(sqp.run, "proximal SQP, which takes any constraints and any g", 150)
+# A solve that needs more steps than these is rare, and usually held back by poor scales.
+_SQP_PATIENCE = 150
+_QUASI_NEWTON_PATIENCE = 700
+_SPECIALISED = (
+    (subset, inf),
+    (splitting, inf),
+    (barrier, inf),
+    (quasi_newton, _QUASI_NEWTON_PATIENCE),
+)
+
+GENERAL = Choice(sqp.run, "proximal SQP, which takes any constraints and any g", _SQP_PATIENCE)
 
 
 def choose_path(problem: Problem, settings: Settings, start: Start) -> Choice:
-    for path, patience in ((subset, inf), (splitting, inf), (barrier, inf), (quasi_newton, 700)):
+    for path, patience in _SPECIALISED:
         if (description := path.suits(problem, settings, start)) is not None:
             return Choice(path.run, description, patience)
     return GENERAL
