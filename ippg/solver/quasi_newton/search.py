@@ -27,6 +27,8 @@ _WORTH_A_VALUE = 0.4
 _NOISE_MARGIN = 4.0
 #: Below this share of |f| and of its fall, a change may be noise that nothing has measured yet.
 _SLIGHT = 1e-6
+#: Central differences do not place a minimiser more finely than this share of the scales.
+_FINEST = 1e-9
 #: Values show the shape of the objective only where they differ by this many times their noise.
 _CLEAR = 100.0
 #: The first extrapolation multiplies the length by this; each further one by twice as much.
@@ -53,7 +55,7 @@ class Evaluator:
 
     def __init__(self, problem: Problem, term: Separable, monitor: Monitor, start: Start) -> None:
         self._term, self._monitor, self._first = term, monitor, start.point
-        self._strict = start.strict
+        self._strict, self._scales = start.strict, start.scales
         self.f, self.g = problem.objective, term.value
         #: A gradient then costs n values, so a search should make do with values.
         self.differenced = problem.smooth.differencer is not None
@@ -65,6 +67,12 @@ class Evaluator:
     def noise(self, iterate: Iterate) -> float:
         """How far a change of f + g from this iterate may be off."""
         return _NOISE_MARGIN * (self._monitor.noise(iterate.point.f) + EPS * iterate.g)
+
+    def finest_moves(self, iterate: Iterate) -> Array:
+        """Moves below which the gradient is not to be trusted, once a longer step has failed."""
+        if iterate.point.truncation is not None:
+            return iterate.point.truncation
+        return (_FINEST if self.differenced else 0.0) * self._scales
 
     def may_be_noise(self, start: Iterate, trial: Trial) -> bool:
         """Whether the change is at odds with the slope, but small enough for cancellation."""
@@ -142,9 +150,8 @@ class _Path:
             trial.change = (trial.first_slope + trial.last_slope) / 2
 
     def resolves(self, step: Array) -> bool:
-        """Forward differences say nothing about moves below their own step."""
-        finest = self._start.point.truncation
-        return bool((np.abs(step) > (0 if finest is None else finest[self._orthant.covered])).any())
+        finest = self._evaluator.finest_moves(self._start)[self._orthant.covered]
+        return bool((np.abs(step) > finest).any())
 
 
 def line_search(
