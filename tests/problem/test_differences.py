@@ -225,3 +225,11 @@ def test_workers_give_the_serial_answer_and_leave_no_process():
         assert_array_equal(res.x, serial.x)
         assert res.nfev == serial.nfev
     assert mapped.calls >= serial.njev and set(active_children()) == before
+
+
+def test_fitted_steps_give_way_where_they_no_longer_fit_between_constraints():
+    sliver = NonlinearConstraint(lambda x: x[0] ** 2, -np.inf, 1e-18)
+    problem = build(only_where(lambda x: abs(x[0]) <= 1e-9), [0.0, 1.0], constraints=sliver)
+    problem.sharpen()
+    problem.set_central_steps(np.array([100.0, 1e-5]))
+    assert_allclose(start_of(problem).gradient, wavy_slope(problem.x0), rtol=1e-3)

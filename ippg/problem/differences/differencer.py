@@ -98,13 +98,14 @@ class Differencer:
         if (steps := region.steps.get(key)) is None:
             lengths, order = self.steps(region, sizes, scheme), 1 if scheme == FORWARD else 2
             steps = region.steps[key] = Steps(lengths, order, lengths.nonzero()[0])
-        columns, n = steps.columns, len(sizes)
-        if self.colouring is None:
-            sweep = Sweep(self.sample, value, region, steps)
-        else:
-            sweep = ColouredSweep(self.sample, value, region, steps, self.colouring)
-        sweep.run()
-        matrix = sweep.matrix()
+        sweep = self._swept(value, region, steps)
+        if self.fitted is not None and scheme == CENTRAL and np.isnan(sweep.slopes).any():
+            # Steps that were widened at an earlier point may not fit between the constraints here.
+            usual = self.rule.steps(scheme, np.maximum(np.abs(region.x), sizes), self.precision)
+            if (usual < steps.lengths).any():
+                steps = Steps(np.minimum(usual, steps.lengths), steps.order, steps.columns)
+                sweep = self._swept(value, region, steps)
+        columns, n, matrix = steps.columns, len(sizes), sweep.matrix()
         return Derivative(
             matrix if self.colouring else _spread(matrix, columns, n),
             _spread(self.precision * sweep.gain, columns, n),
@@ -112,6 +113,14 @@ class Differencer:
             sweep.samples,
             sweep.tilted_samples,
         )
+
+    def _swept(self, value: Array, region: Region, steps: Steps) -> Sweep:
+        if self.colouring is None:
+            sweep = Sweep(self.sample, value, region, steps)
+        else:
+            sweep = ColouredSweep(self.sample, value, region, steps, self.colouring)
+        sweep.run()
+        return sweep
 
     def _check_precision(
         self, derivative: Derivative, value: Array, region: Region, sizes: Array
