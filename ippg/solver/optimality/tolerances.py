@@ -46,7 +46,7 @@ class Tolerances(NamedTuple):
     def could_stop(self, gain: float, point: Point, g: float | None) -> bool:
         """A test without scales, which spares the others far from a solution."""
         magnitude = abs(point.f) + abs(g or 0.0) + abs(self.first_value)
-        return gain <= max(self.dual, DUAL_TOL) * max(magnitude, 1.0)
+        return gain <= 30 * _VALUE * max(self.dual, DUAL_TOL) * max(magnitude, 1.0)
 
     def should_stop(
         self, gain: float, step: Array, point: Point, scales: Scales, diagonal: Array
