@@ -17,9 +17,9 @@ from ippg.adapters.warm_start import read_warm_x
 from ippg.arrays import Array
 from ippg.autodiff.supply import Autodiff, Functions
 from ippg.problem.budget import Budget
+from ippg.problem.constraints import ConstraintFunction
 from ippg.problem.lifted import LiftedProblem
 from ippg.problem.problem import Problem
-from ippg.problem.rows import Rows
 from ippg.prox._composed import lift
 from ippg.workers import Workers
 
@@ -58,8 +58,10 @@ def read_problem(
         finite = np.count_nonzero(np.isfinite(x)) == n
         # A start that is not finite will fail, but the constraints still have to tell their sizes.
         at = x if finite else np.clip(np.where(np.isfinite(x), x, 0.0), lb, ub)
-        rows = Rows(read_constraints(listed, at, rules, errors, autodiff), at, budget, workers)
-        broken = _broken_rows(rows) if finite else None
+        rows = ConstraintFunction(
+            read_constraints(listed, at, rules, errors, autodiff), at, budget, workers
+        )
+        broken = _broken_constraints(rows) if finite else None
         if broken is None:
             break
     if broken is not None and purpose in (Purpose.SOLVE, Purpose.SOLVE_BY_GRADIENTS):
@@ -88,7 +90,7 @@ def _read_autodiff(name: Any, purpose: Purpose) -> Autodiff | None:
     return Autodiff(name, often=purpose is not Purpose.COMPARE, hessians=hessians)
 
 
-def _broken_rows(rows: Rows) -> Array | None:
+def _broken_constraints(rows: ConstraintFunction) -> Array | None:
     if not np.count_nonzero(rows.keep_feasible):
         return None
     broken = rows.keep_feasible & ((rows.start < rows.lb) | (rows.start > rows.ub))

@@ -13,9 +13,9 @@ from ippg.adapters.arguments import FORWARD_BACKWARD
 from ippg.adapters.functions import HessianFunction
 from ippg.analysis.inverse_hessian import InverseHessian, last_model
 from ippg.arrays import Array, length_of
+from ippg.problem.constraints import ConstraintFunction
 from ippg.problem.objective import Objective
 from ippg.problem.problem import Problem
-from ippg.problem.rows import Rows
 from ippg.solver.iterate import Iterate
 from ippg.solver.loop import Loop
 from ippg.solver.state import Ending, Status
@@ -150,12 +150,12 @@ def _distance(x: Array, earlier: Array) -> float:
     return length_of(x - earlier[: len(x)])
 
 
-def _by_constraint(rows: Rows, values: Array, of_bounds: Array | None) -> list[Array]:
+def _by_constraint(rows: ConstraintFunction, values: Array, of_bounds: Array | None) -> list[Array]:
     parts = [values[block.rows].copy() for block in rows.blocks]
     return parts if of_bounds is None else [*parts, of_bounds.copy()]
 
 
-def _slsqp_multipliers(rows: Rows, y: Array) -> Array:
+def _slsqp_multipliers(rows: ConstraintFunction, y: Array) -> Array:
     """All equalities, then each constraint's lower limits and its upper limits.
 
     The inequalities of a constraint that also has equalities come last of all.

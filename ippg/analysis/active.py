@@ -45,7 +45,7 @@ def limits_of(problem: Problem) -> Limits:
     if joint is not None:
         term, lb, ub = joint, np.full(problem.n, -np.inf), np.full(problem.n, np.inf)
     assert term is not None
-    lower, upper = np.append(problem.row_lb, lb), np.append(problem.row_ub, ub)
+    lower, upper = np.append(problem.c_lb, lb), np.append(problem.c_ub, ub)
     return Limits(term, lower, upper, joint is not None)
 
 

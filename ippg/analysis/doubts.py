@@ -127,5 +127,5 @@ def _kinks(system: System, derivative: Derivative) -> Array:
 def _limit_name(system: System, index: int) -> str:
     problem = system.solution.problem
     if index < problem.m:
-        return problem.row_name(index)
+        return problem.constraint_name(index)
     return system.solution.variable_name(index - problem.m)

@@ -143,13 +143,13 @@ class _Parts:
         self.any_differenced = self.weights.any() or not self.exact_objective
 
     def exact(self) -> Any:
-        problem, point, sizes = self.problem, self.point, self.magnitudes
+        problem, point, typical_x = self.problem, self.point, self.magnitudes
         parts = [
-            problem.block_hessian(block, point, self.y[block.rows].copy(), sizes)
+            problem.block_hessian(block, point, self.y[block.rows].copy(), typical_x)
             for block in self.exact_blocks
         ]
         if self.exact_objective:
-            parts.append(problem.objective_hessian(point, self.strict, sizes))
+            parts.append(problem.objective_hessian(point, self.strict, typical_x))
         return hessians.total(parts, problem.n)
 
     def differences(self, columns: Array, order: int) -> tuple[Matrix, Array]:
@@ -217,11 +217,11 @@ class _Parts:
         return total if self.exact_objective else total + self.point.gradient
 
     def _sample(self, probes: Array) -> Array:
-        problem, weights, sizes = self.problem, self.weights, self.magnitudes
+        problem, weights, typical_x = self.problem, self.weights, self.magnitudes
         if self.exact_objective:
-            return np.array([constraint_gradient(problem, x, weights, sizes) for x in probes])
+            return np.array([constraint_gradient(problem, x, weights, typical_x) for x in probes])
         return np.array(
-            [lagrangian_gradient(problem, x, weights, self.strict, sizes) for x in probes]
+            [lagrangian_gradient(problem, x, weights, self.strict, typical_x) for x in probes]
         )
 
 

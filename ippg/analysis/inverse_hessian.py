@@ -38,8 +38,8 @@ class _Limits(NamedTuple):
     term: Operator | None
     lb: Array
     ub: Array
-    row_lb: Array
-    row_ub: Array
+    c_lb: Array
+    c_ub: Array
 
 
 @dataclass
@@ -68,9 +68,7 @@ class Model:
 
 def last_model(problem: Problem, state: State, multipliers: Multipliers, solved: bool) -> Model:
     """This only gathers references. Before its first step, a method's model is the identity."""
-    limits = _Limits(
-        problem.n, problem.term, problem.lb, problem.ub, problem.row_lb, problem.row_ub
-    )
+    limits = _Limits(problem.n, problem.term, problem.lb, problem.ub, problem.c_lb, problem.c_ub)
     hessian = state.hessian or Curvature(np.ones(problem.n))
     # A method or a partial has work to put off. A lambda has none, and may refer to the functions.
     if isfunction(hessian):
@@ -149,7 +147,7 @@ class InverseHessian(LinearOperator):
         model = self.model
         with np.errstate(all="ignore"):
             hessian = model.curvature()
-            diagonal = _positive(hessian.stiffness())
+            diagonal = _positive(hessian.absolute_diagonal())
             if not model.solved and model.size > LARGEST_ARRAY:
                 hessian = _convexified(hessian, diagonal)
             face = active_face(
@@ -197,7 +195,7 @@ def restore(
 
 def _explicit(hessian: Curvature) -> Curvature:
     """An operator's products would call the user's code, so only its diagonal is kept."""
-    return Curvature(hessian.stiffness()) if hessian.is_operator else hessian
+    return Curvature(hessian.absolute_diagonal()) if hessian.is_operator else hessian
 
 
 def _from_catalogue(term: Operator | None) -> bool:
@@ -211,7 +209,7 @@ def _from_catalogue(term: Operator | None) -> bool:
 def _without_term(model: Model) -> Model:
     """A user's prox cannot go into a pickle. The entries that it holds still become fixed."""
     limits, x = model.limits, model.point.x
-    diagonal = _positive(model.curvature().stiffness())
+    diagonal = _positive(model.curvature().absolute_diagonal())
     face = active_face(cast(Problem, limits), model.point, model.multipliers, diagonal)
     held = held_still(face)
     lb, ub = np.where(held, x, limits.lb), np.where(held, x, limits.ub)

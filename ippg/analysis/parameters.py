@@ -115,7 +115,7 @@ class Differences:
             gradients.append(
                 lagrangian_gradient(problem, x, y, solution.strict, solution.magnitudes)
             )
-            rise = values[-1] - point.f + y @ (problem.rows(x) - point.c)
+            rise = values[-1] - point.f + y @ (problem.constraint_values(x) - point.c)
             second_difference += rise - here @ (x - point.x)
         width = second.offset - first.offset
 
@@ -141,7 +141,7 @@ class Differences:
         x = self.solution.point.x + active_set.still * (prox - self.prox)
         bound = np.where(active_set.multipliers > 0, limits.upper, limits.lower)[m:]
         x = np.clip(np.where(active_set.active[m:], bound, x), problem.lb, problem.ub)
-        return Side(offset, limits, prox, g, x, np.append(problem.rows(x), x))
+        return Side(offset, limits, prox, g, x, np.append(problem.constraint_values(x), x))
 
     def _inward(self, sides: tuple[Side, Side]) -> Array:
         """A short move, the same on both sides, after which `fun` is called inside both."""
@@ -164,12 +164,12 @@ class Differences:
     def _signal(self, change: Change) -> float:
         """The parameter's greatest effect on the system, per unit of noise."""
         point, active_set = self.solution.point, self.active_set
-        sizes = np.maximum(np.abs(point.x), self.solution.scales.variables)
+        typical_x = np.maximum(np.abs(point.x), self.solution.scales.variables)
         limit = np.where(active_set.multipliers > 0, change.upper, change.lower)
-        terms = np.append(np.abs(point.c) + abs(point.jacobian) @ sizes, sizes)
+        terms = np.append(np.abs(point.c) + abs(point.jacobian) @ typical_x, typical_x)
         effects = (
             (change.gradient / self.noise)[~active_set.still],
             ((change.values - limit) / (EPS * terms))[active_set.active],
-            change.prox / (EPS * sizes),
+            change.prox / (EPS * typical_x),
         )
         return largest(np.nan_to_num(np.abs(np.concatenate(effects))))

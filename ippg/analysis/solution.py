@@ -11,9 +11,9 @@ from ippg.arrays import Array, largest
 from ippg.problem.blocks import LinearBlock, NonlinearBlock
 from ippg.problem.differences.region import Region
 from ippg.problem.lifted import LiftedProblem
+from ippg.problem.magnitudes import first_magnitudes
 from ippg.problem.point import Point
 from ippg.problem.problem import Problem
-from ippg.problem.sizes import first_sizes
 from ippg.problem.user import UserFunction
 from ippg.solver.scaling import Scaling
 from ippg.solver.state import Multipliers
@@ -47,8 +47,8 @@ class Solution:
         diagonal: Array | None,
     ) -> Solution:
         """`diagonal` is that of the method's model of the Hessian, if there is one."""
-        f, c = problem.objective(x), problem.rows(x)
-        point = problem.point(x, f, c, strict_constraints(problem), first_sizes(problem))
+        f, c = problem.objective(x), problem.constraint_values(x)
+        point = problem.point(x, f, c, strict_constraints(problem), first_magnitudes(problem))
         # The multiplier of a fixed variable is NaN if its gradient is differenced.
         known = Multipliers(*(np.nan_to_num(part) for part in multipliers))
         solution = cls(problem, point, g, known, Scales(np.ones(problem.n), 1.0))
@@ -77,7 +77,7 @@ class Solution:
         return scales * np.cbrt(np.maximum(np.abs(self.point.x) / scales, 1.0))
 
     def scales_for(self, diagonal: Array) -> Scales:
-        scaling = Scaling(self.problem.x0, first_sizes(self.problem))
+        scaling = Scaling(self.problem.x0, first_magnitudes(self.problem))
         scales = scaling.at(self.point, self.g, diagonal)
         ordinary = np.minimum(scaling.magnitudes(self.point.x), 1.0)
         curvature = largest(diagonal * ordinary**2)
@@ -93,8 +93,8 @@ class Solution:
         if not self.problem.differenced:
             return solution
         solution.fit_differences(self.problem)
-        sizes = solution.magnitudes
-        point = self.problem.point(point.x, point.f, point.c, self.strict, sizes)
+        typical_x = solution.magnitudes
+        point = self.problem.point(point.x, point.f, point.c, self.strict, typical_x)
         return replace(solution, point=point)
 
     def fit_differences(self, problem: Problem) -> None:
@@ -142,24 +142,26 @@ def unlifted(problem: Problem) -> Problem:
     return problem.inner if isinstance(problem, LiftedProblem) else problem
 
 
-def lagrangian_gradient(problem: Problem, x: Array, y: Array, strict: Array, sizes: Array) -> Array:
+def lagrangian_gradient(
+    problem: Problem, x: Array, y: Array, strict: Array, typical_x: Array
+) -> Array:
     """The gradient of f + y @ c."""
     if isinstance(problem, LiftedProblem):
         n, m = problem.inner.n, problem.inner.m
-        own = lagrangian_gradient(problem.inner, x[:n], y[:m], strict[:m], sizes[:n])
+        own = lagrangian_gradient(problem.inner, x[:n], y[:m], strict[:m], typical_x[:n])
         return np.concatenate([own + problem.lifting.T @ y[m:], -y[m:]])
     if problem.smooth.differencer is None:
-        return problem.smooth.gradient(x) + constraint_gradient(problem, x, y, sizes)
-    point = problem.point(x, problem.objective(x), problem.rows(x), strict, sizes)
+        return problem.smooth.gradient(x) + constraint_gradient(problem, x, y, typical_x)
+    point = problem.point(x, problem.objective(x), problem.constraint_values(x), strict, typical_x)
     return point.gradient + point.jacobian.T @ y
 
 
-def constraint_gradient(problem: Problem, x: Array, y: Array, sizes: Array) -> Array:
+def constraint_gradient(problem: Problem, x: Array, y: Array, typical_x: Array) -> Array:
     """The gradient of y @ c, which needs no call of `fun`."""
     constraints, total = problem.constraints, np.zeros(problem.n)
     if any(y[bundle.rows].any() for bundle, _ in constraints.differenced):
         box = Region(x, problem.lb, problem.ub)
-        return constraints.linearize(x, problem.rows(x), box, sizes).jacobian.T @ y
+        return constraints.linearize(x, problem.constraint_values(x), box, typical_x).jacobian.T @ y
     for block in constraints.blocks:
         if not (weights := y[block.rows]).any():
             continue

@@ -16,9 +16,9 @@ from ippg.analysis.solution import strict_constraints, unlifted
 from ippg.arrays import Array
 from ippg.autodiff.function import left_the_library
 from ippg.autodiff.supply import Autodiff
+from ippg.problem.magnitudes import first_magnitudes
 from ippg.problem.point import Point
 from ippg.problem.problem import Problem
-from ippg.problem.sizes import first_sizes
 
 #: The two points are this share of the variables' sizes apart, or less if there is no room.
 _STEPS = (1e-6, 1e-8)
@@ -69,19 +69,21 @@ def verify_derivatives(autodiff: Autodiff, problem: Problem, x: Array) -> None:
 
 def _two_points(problem: Problem, x: Array) -> tuple[Point, Point] | None:
     """Near x and as far inside as it is, with their derivatives."""
-    c, sizes = problem.rows(x), np.maximum(np.abs(x), first_sizes(problem))
+    c, typical_x = problem.constraint_values(x), np.maximum(np.abs(x), first_magnitudes(problem))
     strict = strict_constraints(problem)
-    jacobian = problem.constraints.linearize(x, c, None, sizes).jacobian
+    jacobian = problem.constraints.linearize(x, c, None, typical_x).jacobian
     region = problem.region(Point(x, np.nan, c, x, jacobian), strict)
     directions = np.outer([-1, 1], np.random.default_rng(0).uniform(0.3, 1, x.size))
     for share in _STEPS:
-        steps = np.minimum(share * sizes, (problem.ub - problem.lb) / 4)
+        steps = np.minimum(share * typical_x, (problem.ub - problem.lb) / 4)
         if (centre := region.centre(steps, together=True)) is None:
             continue
         ends = np.clip(centre + directions * steps, region.lb, region.ub)
         if region.verify is None or region.verify(ends, None).all():
             first, second = (
-                problem.point(end, problem.objective(end), problem.rows(end), strict, sizes)
+                problem.point(
+                    end, problem.objective(end), problem.constraint_values(end), strict, typical_x
+                )
                 for end in ends
             )
             return first, second

@@ -48,7 +48,7 @@ class Curvature(NamedTuple):
             whole -= product(factor.T, product(inverse, factor))
         return whole
 
-    def stiffness(self) -> Array:
+    def absolute_diagonal(self) -> Array:
         """The rough size of each diagonal entry."""
         if self.matrix is None:
             return np.abs(self.diagonal)

@@ -15,7 +15,7 @@ class Block:
     lb: Array
     ub: Array
     keep_feasible: Array
-    #: Its place among all rows, which `Rows` sets.
+    #: Its place among all rows, which `ConstraintFunction` sets.
     rows: slice = field(init=False)
     nfev: int = field(default=0, init=False)
     njev: int = field(default=0, init=False)

@@ -1,4 +1,4 @@
-"""Keep probes of `fun` and its gradient where the kept rows hold."""
+"""Keep probes of `fun` and its gradient where the strict constraints hold."""
 
 from __future__ import annotations
 
@@ -7,17 +7,17 @@ from functools import partial
 import numpy as np
 
 from ippg.arrays import Array
+from ippg.problem.constraints import Bundle, ConstraintFunction, Linearization
 from ippg.problem.differences.region import Interior, Region
 from ippg.problem.differences.sweep import Samples
-from ippg.problem.rows import Bundle, Linearization, Rows
 
 
 class Guard:
-    """Serves one choice of kept rows, which seldom changes during a solve."""
+    """Serves one choice of strict constraints, which seldom changes during a solve."""
 
-    def __init__(self, rows: Rows, kept: Array) -> None:
-        self.kept = kept.tobytes()
-        lower, upper = kept & (rows.lb > -np.inf), kept & (rows.ub < np.inf)
+    def __init__(self, rows: ConstraintFunction, strict: Array) -> None:
+        self.strict = strict.tobytes()
+        lower, upper = strict & (rows.lb > -np.inf), strict & (rows.ub < np.inf)
         self._floor = np.where(lower, np.nextafter(rows.lb, np.inf), -np.inf)
         self._ceiling = np.where(upper, np.nextafter(rows.ub, -np.inf), np.inf)
         self._free = ~(lower | upper)
@@ -25,7 +25,7 @@ class Guard:
         self._curved = [bundle for bundle in rows.bundles if not self._free[bundle.rows].all()]
 
     def region(self, box: Region, c: Array, linearization: Linearization) -> Region:
-        """The part of the box where the kept rows hold, strictly if they do so at x."""
+        """The part of the box where the strict constraints hold, strictly if they do so at x."""
         if self._idle:
             return box
         floor, ceiling = np.fmin(self._floor, c), np.fmax(self._ceiling, c)

@@ -42,14 +42,14 @@ def from_function(hess: UserFunction, x: Array, *more: Array) -> Any:
 
 
 def from_differences(
-    sample: Sampler, rule: Rule, gradient: Array, region: Region, sizes: Array
+    sample: Sampler, rule: Rule, gradient: Array, region: Region, typical_x: Array
 ) -> Any:
     """Differences of a gradient. Curvature that no probe can reach counts as zero."""
     n = len(gradient)
     differencer = Differencer(sample, rule, EPS)
     if n > SMALL_HESSIAN:
-        return from_products(_DirectionalDifferences(differencer, gradient, region, sizes), n)
-    hessian = differencer(gradient, region, sizes).matrix
+        return from_products(_DirectionalDifferences(differencer, gradient, region, typical_x), n)
+    hessian = differencer(gradient, region, typical_x).matrix
     hessian = np.where(np.isfinite(hessian), hessian, 0.0)
     return (hessian + hessian.T) / 2
 
@@ -80,10 +80,10 @@ class _DirectionalDifferences:
     """Products with the Hessian, at a point just far enough inside for any direction."""
 
     def __init__(
-        self, differencer: Differencer, gradient: Array, region: Region, sizes: Array
+        self, differencer: Differencer, gradient: Array, region: Region, typical_x: Array
     ) -> None:
         self.sample, self.scheme, self.region = differencer.sample, differencer.scheme, region
-        self.steps = differencer.steps(region, sizes, self.scheme)
+        self.steps = differencer.steps(region, typical_x, self.scheme)
         self.base: Array | None = region.x
         self.gradient = gradient
         if self.scheme != COMPLEX:

@@ -31,11 +31,11 @@ class LiftedProblem(Problem):
         self.x0 = np.concatenate([inner.x0, self.lifting @ inner.x0])
         self.lb, self.ub = self._pad(inner.lb, -np.inf), self._pad(inner.ub, np.inf)
         self.c0 = self._pad(inner.c0)
-        self.row_lb, self.row_ub = self._pad(inner.row_lb), self._pad(inner.row_ub)
+        self.c_lb, self.c_ub = self._pad(inner.c_lb), self._pad(inner.c_ub)
         self.keep_feasible = self._pad(inner.keep_feasible, False)
-        self.linear, self.exact_rows = (
+        self.linear, self.exact_constraints = (
             self._pad(inner.linear, True),
-            self._pad(inner.exact_rows, True),
+            self._pad(inner.exact_constraints, True),
         )
         self.differenced, self.exact_objective = inner.differenced, inner.exact_objective
         self.any_differences = inner.any_differences
@@ -50,17 +50,21 @@ class LiftedProblem(Problem):
     def objective(self, x: Array) -> float:
         return self.inner.objective(x[: self.inner.n])
 
-    def rows(self, x: Array) -> Array:
+    def constraint_values(self, x: Array) -> Array:
         n = self.inner.n
-        return np.concatenate([self.inner.rows(x[:n]), self.lifting @ x[:n] - x[n:]])
+        return np.concatenate([self.inner.constraint_values(x[:n]), self.lifting @ x[:n] - x[n:]])
 
-    def row_name(self, row: int) -> str:
+    def constraint_name(self, row: int) -> str:
         m = self.inner.m
-        return self.inner.row_name(row) if row < m else f"row {row - m} of the matrix in `Composed`"
+        return (
+            self.inner.constraint_name(row)
+            if row < m
+            else f"row {row - m} of the matrix in `Composed`"
+        )
 
-    def point(self, x: Array, f: float, c: Array, kept: Array, sizes: Array) -> Point:
+    def point(self, x: Array, f: float, c: Array, strict: Array, typical_x: Array) -> Point:
         n, m = self.inner.n, self.inner.m
-        inner = self.inner.point(x[:n], f, c[:m], kept[:m], sizes[:n])
+        inner = self.inner.point(x[:n], f, c[:m], strict[:m], typical_x[:n])
         jacobian = self._constant_jacobian
         if jacobian is None:
             jacobian = stack([_enlarge(inner.jacobian, (m, self.n)), self._links], self.n)
@@ -84,10 +88,10 @@ class LiftedProblem(Problem):
     def sharpen(self) -> bool:
         return self.inner.sharpen()
 
-    def hessian(self, point: Point, y: Array, kept: Array, sizes: Array) -> Any:
+    def hessian(self, point: Point, y: Array, strict: Array, typical_x: Array) -> Any:
         n, m = self.inner.n, self.inner.m
         inner = Point(point.x[:n], point.f, point.c[:m], point.gradient[:n], point.jacobian[:m, :n])
-        hessian = self.inner.hessian(inner, y[:m], kept[:m], sizes[:n])
+        hessian = self.inner.hessian(inner, y[:m], strict[:m], typical_x[:n])
         if hessian is None:
             return None
         if isinstance(hessian, LinearOperator):

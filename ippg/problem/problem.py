@@ -1,4 +1,4 @@
-"""Minimise f(x) + g(x) subject to lb <= x <= ub and row_lb <= c(x) <= row_ub."""
+"""Minimise f(x) + g(x) subject to lb <= x <= ub and c_lb <= c(x) <= c_ub."""
 
 from __future__ import annotations
 
@@ -10,13 +10,13 @@ import numpy as np
 from ippg.arrays import EPS, Array, Matrix
 from ippg.problem import hessians
 from ippg.problem.blocks import NonlinearBlock
+from ippg.problem.constraints import ConstraintFunction, Linearization, larger
 from ippg.problem.differences.differencer import Derivative, Differencer
 from ippg.problem.differences.region import Region
 from ippg.problem.differences.rule import CENTRAL, COMPLEX, Rule
 from ippg.problem.guard import Guard
 from ippg.problem.objective import Objective
 from ippg.problem.point import Point
-from ippg.problem.rows import Linearization, Rows, larger
 from ippg.problem.user import UserFunction
 from ippg.prox._base import Operator
 
@@ -24,19 +24,19 @@ from ippg.prox._base import Operator
 class Problem:
     """All that a method knows of the user's call.
 
-    In its methods `kept` marks the rows that probes of `fun` and its gradient must not break,
-    and `sizes` holds each variable's typical magnitude: a difference step is relative to
-    max(|x_j|, sizes_j). An evaluation raises `OutOfBudget` once a limit is reached.
+    In its methods `strict` marks the constraints that probes of `fun` and its gradient must keep,
+    and `typical_x` holds each variable's typical magnitude: a difference step is relative to
+    max(|x_j|, typical_x_j). An evaluation raises `OutOfBudget` once a limit is reached.
     """
 
-    #: Trailing variables, and as many trailing rows, that stand for `lifting @ x`.
+    #: Trailing variables, and as many trailing constraints, that stand for `lifting @ x`.
     n_auxiliary = 0
     lifting: Matrix | None = None
 
     def __init__(
         self,
         smooth: Objective,
-        constraints: Rows,
+        constraints: ConstraintFunction,
         term: Operator | None,
         x0: Array,
         lb: Array,
@@ -45,7 +45,7 @@ class Problem:
         self.smooth, self.constraints, self.term = smooth, constraints, term
         self.n, self.m = len(x0), constraints.m
         self.x0, self.c0, self.lb, self.ub = x0, constraints.start, lb, ub
-        self.row_lb, self.row_ub = constraints.lb, constraints.ub
+        self.c_lb, self.c_ub = constraints.lb, constraints.ub
         self.keep_feasible, self.linear = constraints.keep_feasible, constraints.linear
         self.budget = smooth.budget
         self._guard: Guard | None = None
@@ -57,9 +57,9 @@ class Problem:
             or (smooth.hess is not None and smooth.differencer is None)
         )
         self._curved = [block for block in constraints.nonlinear if _has_hessian(block)]
-        self.exact_rows = self.linear.copy()
+        self.exact_constraints = self.linear.copy()
         for block in self._curved:
-            self.exact_rows[block.rows] = True
+            self.exact_constraints[block.rows] = True
         differencers = self._differencers()
         self.any_differences = bool(differencers)
         #: Whether some first derivative comes from real finite differences.
@@ -85,31 +85,33 @@ class Problem:
     def objective(self, x: Array) -> float:
         return self.smooth.value(x)
 
-    def rows(self, x: Array) -> Array:
+    def constraint_values(self, x: Array) -> Array:
         return self.constraints.values(x)
 
     def holds_strictly(self, c: Array) -> Array:
-        """Which of the rows' values are strictly between their limits."""
-        return (c > self.row_lb) & (c < self.row_ub)
+        """Which of the values are strictly between their limits."""
+        return (c > self.c_lb) & (c < self.c_ub)
 
-    def row_name(self, row: int) -> str:
+    def constraint_name(self, row: int) -> str:
         return self.constraints.name(row)
 
-    def point(self, x: Array, f: float, c: Array, kept: Array, sizes: Array) -> Point:
+    def point(self, x: Array, f: float, c: Array, strict: Array, typical_x: Array) -> Point:
         """Evaluate the gradient and the Jacobian at x, where f and c are known."""
         smooth = self.smooth
         if not self.any_differences:
             gradient = smooth.gradient(x)
-            return Point(x, f, c, gradient, self.constraints.linearize(x, c, None, sizes).jacobian)
+            return Point(
+                x, f, c, gradient, self.constraints.linearize(x, c, None, typical_x).jacobian
+            )
         # The Jacobian comes first, because it shows where `fun` may be probed.
         box = Region(x, self.lb, self.ub)
-        rows = self.constraints.linearize(x, c, box, sizes)
+        rows = self.constraints.linearize(x, c, box, typical_x)
         own, error, truncation = None, None, rows.truncation
         if smooth.differencer is None:
             gradient = smooth.gradient(x)
         else:
-            region = self._guard_for(kept).region(box, c, rows)
-            own = smooth.differencer(np.array([f]), region, sizes)
+            region = self._guard_for(strict).region(box, c, rows)
+            own = smooth.differencer(np.array([f]), region, typical_x)
             smooth.njev += 1
             gradient, truncation = own.matrix[0], larger(truncation, own.truncation)
             if own.noise is not None:
@@ -135,23 +137,23 @@ class Problem:
         for _, differencer in self.constraints.differenced:
             differencer.fitted = shared
 
-    def central_steps(self, x: Array, sizes: Array) -> Array:
+    def central_steps(self, x: Array, typical_x: Array) -> Array:
         """The steps that central differences take at x, unless bounds shorten them."""
         own, steps = self.n - self.n_auxiliary, np.zeros(self.n)
-        steps[:own] = self._differencers()[0].lengths(x[:own], sizes[:own], CENTRAL)
+        steps[:own] = self._differencers()[0].lengths(x[:own], typical_x[:own], CENTRAL)
         return steps
 
     @property
     def steps_are_given(self) -> bool:
         return any(differencer.rule.has_steps for differencer in self._differencers())
 
-    def hessian(self, point: Point, y: Array, kept: Array, sizes: Array) -> Any:
+    def hessian(self, point: Point, y: Array, strict: Array, typical_x: Array) -> Any:
         """The exact parts of the Lagrangian's Hessian: dense, sparse, an operator or None."""
-        parts = [self.objective_hessian(point, kept, sizes)] if self.exact_objective else []
-        parts += [self.block_hessian(b, point, y[b.rows].copy(), sizes) for b in self._curved]
+        parts = [self.objective_hessian(point, strict, typical_x)] if self.exact_objective else []
+        parts += [self.block_hessian(b, point, y[b.rows].copy(), typical_x) for b in self._curved]
         return hessians.finite_part(hessians.total(parts, self.n))
 
-    def objective_hessian(self, point: Point, kept: Array, sizes: Array) -> Any:
+    def objective_hessian(self, point: Point, strict: Array, typical_x: Array) -> Any:
         smooth, x = self.smooth, point.x
         if (hessp := smooth.hessp) is not None:
 
@@ -165,12 +167,12 @@ class Problem:
         if isinstance(smooth.hess, UserFunction):
             return hessians.from_function(smooth.hess, x)
         assert isinstance(smooth.hess, Rule)
-        region = self.region(point, kept)
+        region = self.region(point, strict)
         return hessians.from_differences(
-            smooth.sample_gradients, smooth.hess, point.gradient, region, sizes
+            smooth.sample_gradients, smooth.hess, point.gradient, region, typical_x
         )
 
-    def block_hessian(self, block: NonlinearBlock, point: Point, y: Array, sizes: Array) -> Any:
+    def block_hessian(self, block: NonlinearBlock, point: Point, y: Array, typical_x: Array) -> Any:
         block.nhev += 1
         if isinstance(block.hess, UserFunction):
             return hessians.from_function(block.hess, point.x, y)
@@ -180,17 +182,17 @@ class Problem:
             block.hess,
             point.jacobian[block.rows].T @ y,
             Region(point.x, self.lb, self.ub),
-            sizes,
+            typical_x,
         )
 
-    def region(self, point: Point, kept: Array) -> Region:
+    def region(self, point: Point, strict: Array) -> Region:
         """Where `fun` and its gradient may be probed near a point."""
         box = Region(point.x, self.lb, self.ub)
-        return self._guard_for(kept).region(box, point.c, Linearization(point.jacobian))
+        return self._guard_for(strict).region(box, point.c, Linearization(point.jacobian))
 
-    def _guard_for(self, kept: Array) -> Guard:
-        if self._guard is None or self._guard.kept != kept.tobytes():
-            self._guard = Guard(self.constraints, kept)
+    def _guard_for(self, strict: Array) -> Guard:
+        if self._guard is None or self._guard.strict != strict.tobytes():
+            self._guard = Guard(self.constraints, strict)
         return self._guard
 
     def _differencers(self) -> list[Differencer]:

@@ -17,10 +17,10 @@ from ippg.prox._shifted import Shifted
 
 
 class Kinks(NamedTuple):
-    """sum(weight * |x - center| + bend * (x - center)**2 / 2) for lb <= x <= ub."""
+    """sum(weight * |x - center| + ridge * (x - center)**2 / 2) for lb <= x <= ub."""
 
     weight: Array
-    bend: Array
+    ridge: Array
     center: Array
     lb: Array
     ub: Array
@@ -28,7 +28,7 @@ class Kinks(NamedTuple):
     def nearest_subgradient(self, x: Array, wanted: Array) -> Array:
         offset = x - self.center
         slope, play = (
-            self.weight * np.sign(offset) + self.bend * offset,
+            self.weight * np.sign(offset) + self.ridge * offset,
             self.weight * (offset == 0),
         )
         least = np.where(x <= self.lb, -np.inf, slope - play)
@@ -48,7 +48,7 @@ def kinks_of(op: Operator | None, x: Array) -> Kinks | None:
         fall = np.maximum(np.abs(x) - op._knee, 0.0) / op._continuous_below
         kinks.weight[:] = np.maximum(op.weight - fall, 0.0)
     elif isinstance(op, ElasticNet):
-        kinks.weight[:], kinks.bend[:] = op.l1, op.l2
+        kinks.weight[:], kinks.ridge[:] = op.l1, op.l2
     elif isinstance(op, Box):
         kinks.lb[:], kinks.ub[:] = op.lb, op.ub
     elif isinstance(op, Shifted):
@@ -78,17 +78,17 @@ class Kinked(Operator):
         self.kinks = kinks
 
     def __call__(self, x: Any) -> float:
-        weight, bend, center, lb, ub = self.kinks
+        weight, ridge, center, lb, ub = self.kinks
         size = np.abs(x - center)
         inside = ((x >= lb) & (x <= ub)).all()
-        return float(size.dot(weight + bend * size / 2)) if inside else np.inf
+        return float(size.dot(weight + ridge * size / 2)) if inside else np.inf
 
     def prox(self, v: Any, step: Any) -> Array:
         return self._linearize(v, step)[0]
 
     def _linearize(self, v: Array, step: Step) -> tuple[Array, Diagonal]:
-        weight, bend, center, lb, ub = self.kinks
-        offset, shrink = soft_threshold(v - center, step * weight), 1 / (1 + step * bend)
+        weight, ridge, center, lb, ub = self.kinks
+        offset, shrink = soft_threshold(v - center, step * weight), 1 / (1 + step * ridge)
         point = center + shrink * offset
         free = moves(offset, weight) & strictly_inside(point, lb, ub)
         return clip(point, lb, ub), Diagonal(shrink * free)

@@ -10,9 +10,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from ippg.problem.magnitudes import start_and_magnitudes
 from ippg.problem.point import Point
 from ippg.problem.problem import Problem
-from ippg.problem.sizes import start_and_sizes
 from ippg.solver import endings
 from ippg.solver.choose import GENERAL, Choice, choose_path
 from ippg.solver.follow import Follower
@@ -51,7 +51,7 @@ def run(problem: Problem, settings: Settings) -> Run:
 def _first_start(problem: Problem, settings: Settings) -> tuple[Start, Scaling]:
     warm = settings.warm_start
     memory = {} if warm is None else warm.memory
-    point, typical = start_and_sizes(problem, memory.get("units"))
+    point, typical = start_and_magnitudes(problem, memory.get("units"))
     start = Start(point, typical, problem.keep_feasible | problem.holds_strictly(point.c))
     origin = point.x
     if warm is not None:

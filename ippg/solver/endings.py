@@ -51,8 +51,9 @@ WRONG_DERIVATIVE = (
 
 
 def noise(level: float) -> str:
+    amount = f" of about {level:.0e}" if level < inf else ""
     return (
-        f"noise or rounding of about {level:.0e} in the functions hides any further progress. "
+        f"noise or rounding{amount} in the functions hides any further progress. "
         "Compute them more accurately, supply `jac`, or remove a large constant from `fun`."
     )
 
@@ -78,7 +79,7 @@ def infeasible(problem: Problem, state: State, rows: Iterable[int]) -> Ending:
     indices = [int(row) for row in rows]
     if not indices:
         return Ending(Status.INFEASIBLE, _DISJOINT, state)
-    names = ", ".join(problem.row_name(row) for row in indices[:_MOST_NAMED])
+    names = ", ".join(problem.constraint_name(row) for row in indices[:_MOST_NAMED])
     if len(indices) > _MOST_NAMED:
         names += f" and {len(indices) - _MOST_NAMED} more"
     message = (

@@ -65,7 +65,7 @@ class Follower:
                     yield self._remembering(state, ending is not None)
                 if ending is not None:
                     return self.with_memory(ending)
-                if not state.certified and (self.nit >= last or self._creeps(state.point)):
+                if not state.may_be_final and (self.nit >= last or self._creeps(state.point)):
                     strict = start.strict & self._holds(state.point)
                     return Candidate(state, Stop.SLOW, strict)
                 is_new = True
@@ -83,7 +83,7 @@ class Follower:
 
     def _holds(self, point: Point) -> Array:
         problem = self.monitor.problem
-        return (problem.row_lb <= point.c) & (point.c <= problem.row_ub)
+        return (problem.c_lb <= point.c) & (point.c <= problem.c_ub)
 
     def with_memory(self, ending: Ending) -> Ending:
         return replace(ending, state=self._remembering(ending.state, False))
@@ -95,7 +95,7 @@ class Follower:
         def memory() -> dict[str, Array]:
             return {**state.memory(), "units": typical, "origin": origin.copy()}
 
-        return state._replace(memory=memory, certified=state.certified or is_last)
+        return state._replace(memory=memory, may_be_final=state.may_be_final or is_last)
 
     def _note_start(self, state: State) -> None:
         self._first_slope = largest(np.abs(state.point.gradient) * self.monitor.scaling.typical)
@@ -124,7 +124,7 @@ class Follower:
         limit, residual = self.gtol * min(1.0, self._first_residual), np.abs(_residual(state))
         if not largest(residual) < limit:
             return None
-        if monitor.problem.term is not None and not (self.nit >= 0 or state.certified):
+        if monitor.problem.term is not None and not (self.nit >= 0 or state.may_be_final):
             return None  # the start need not be an output of the prox
         y = state.multipliers().y
         scales = monitor.scaling.magnitudes(point.x)
@@ -145,6 +145,6 @@ def _differences_show(state: State, residual: Array, limit: float) -> bool:
     if state.hessian is None:
         return False
     point, multipliers = state.point, state.multipliers()
-    error = gradient_error(point, multipliers.y, state.hessian().stiffness())
+    error = gradient_error(point, multipliers.y, state.hessian().absolute_diagonal())
     seen = point.gradient_error is None or np.all(point.gradient[point.gradient_error > 0])
     return bool(seen) and largest(residual + error) < limit

@@ -13,7 +13,7 @@ from ippg.solver import report
 from ippg.solver.iterate import Iterate
 from ippg.solver.settings import Settings
 from ippg.solver.state import Ending, Run, State, Status
-from ippg.solver.trivial import bare_start, trivial_ending, violated_rows
+from ippg.solver.trivial import bare_start, trivial_ending, violated_constraints
 
 Method = Callable[[Problem, Settings], Run]
 #: Sees each accepted step. True means stop.
@@ -70,7 +70,7 @@ class Loop:
                 self._note(state)
                 if self.nit and observe is not None and observe(state):
                     return Ending(Status.CALLBACK, "`callback` raised `StopIteration`.", state)
-                if not state.certified and (limit := self._limit_reached(state)):
+                if not state.may_be_final and (limit := self._limit_reached(state)):
                     return Ending(Status.LIMIT, limit, state)
 
     def _note(self, state: State) -> None:
@@ -89,7 +89,7 @@ class Loop:
         if (
             target is not None
             and Iterate(problem, state).fun <= target
-            and not violated_rows(problem, state.point, self.settings).size
+            and not violated_constraints(problem, state.point, self.settings).size
         ):
             return (
                 f"Stopped at a feasible point that reaches f_target={target:g}. "

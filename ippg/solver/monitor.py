@@ -39,12 +39,12 @@ class Monitor:
         residual = settings.dual_tol or (_RESIDUAL if problem.m else np.inf)
         self.tolerances = Tolerances(self.dual_tol, self.primal_tol, residual, start.f)
         # A start far out says nothing of how near zero the solution may be.
-        self._sizes = np.where(start.x == 0, scaling.typical, np.minimum(scaling.typical, 1.0))
+        self._typical_x = np.where(start.x == 0, scaling.typical, np.minimum(scaling.typical, 1.0))
         self._last_length = np.inf
 
     def differentiate(self, x: Array, f: float, c: Array, strict: Array) -> Point:
         """The derivatives at x, where f and c are known."""
-        return self.problem.point(x, f, c, strict, self._sizes)
+        return self.problem.point(x, f, c, strict, self._typical_x)
 
     def noise(self, f: float) -> float:
         """How much a step may seem to raise `fun`, and yet be taken on the gradient's word."""
@@ -96,7 +96,7 @@ class Monitor:
         """Turn forward differences into central ones. False if there were none."""
         if not self.problem.sharpen():
             return False
-        lengths = np.maximum(scales.variables, _LEAST_LENGTH * self._sizes)
+        lengths = np.maximum(scales.variables, _LEAST_LENGTH * self._typical_x)
         self.problem.set_central_steps(self.problem.precision ** (1 / 3) * lengths)
         return True
 

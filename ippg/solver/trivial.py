@@ -22,12 +22,12 @@ def trivial_ending(problem: Problem, settings: Settings) -> Ending | None:
     if not np.isfinite(problem.x0).all():
         message = "`x0` is not finite. Replace its NaN and inf entries by numbers."
         return Ending(Status.NOT_FINITE, message, bare_start(problem))
-    gaps = problem.row_lb - problem.row_ub
+    gaps = problem.c_lb - problem.c_ub
     if gaps.max(initial=0.0) > 0:
         row = int(gaps.argmax())
         message = (
-            f"The problem is infeasible: {problem.row_name(row)} has the lower limit "
-            f"{problem.row_lb[row]:.16g}, above its upper limit {problem.row_ub[row]:.16g}. "
+            f"The problem is infeasible: {problem.constraint_name(row)} has the lower limit "
+            f"{problem.c_lb[row]:.16g}, above its upper limit {problem.c_ub[row]:.16g}. "
             "Swap them, or make them equal for an equality."
         )
         problem.objective(problem.x0)  # for the result to show
@@ -55,10 +55,10 @@ def _no_multipliers(n: int, m: int) -> Multipliers:
     return Multipliers(np.zeros(m), np.zeros(n), np.zeros(n))
 
 
-def violated_rows(problem: Problem, point: Point, settings: Settings) -> Array:
+def violated_constraints(problem: Problem, point: Point, settings: Settings) -> Array:
     tol = settings.primal_tol
     allowed = FEASIBILITY_TOL * np.maximum(1.0, np.abs(point.c)) if tol is None else tol
-    return np.flatnonzero(np.maximum(problem.row_lb - point.c, point.c - problem.row_ub) > allowed)
+    return np.flatnonzero(np.maximum(problem.c_lb - point.c, point.c - problem.c_ub) > allowed)
 
 
 def _all_fixed(problem: Problem, settings: Settings) -> Ending:
@@ -67,7 +67,7 @@ def _all_fixed(problem: Problem, settings: Settings) -> Ending:
     state = State(point, 0.0, lambda: Multipliers(np.zeros(m), np.zeros(n), -point.gradient), 0.0)
     if not (np.isfinite(point.f) and np.isfinite(point.c).all()):
         return endings.not_finite(state)
-    violated = violated_rows(problem, point, settings)
+    violated = violated_constraints(problem, point, settings)
     if violated.size:
         return endings.infeasible(problem, state, violated)
     return endings.solved(state, ", since the bounds fix every variable")

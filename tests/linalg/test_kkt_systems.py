@@ -64,7 +64,7 @@ def test_every_form_gives_the_dense_solution(n, m, store, term, kind, envelope):
     hessian, delta = hessian_of(kind, rng, n), np.full(m, 1e-2)
     g = Linearized(TERMS[term](n)._linearize(rng.normal(size=n), 0.7)[1], 0.7, envelope)
     a, b = rng.normal(size=n), rng.normal(size=m)
-    found = factor(hessian, g, store(normals), delta, hessian.stiffness())(a, b)
+    found = factor(hessian, g, store(normals), delta, hessian.absolute_diagonal())(a, b)
     for ours, reference in zip(
         found, dense_solution(hessian, g, normals, delta, a, b), strict=True
     ):

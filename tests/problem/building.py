@@ -13,8 +13,8 @@ def build(fun, x0, term=None, *, jac=None, hess=None, hessp=None, bounds=None, c
     return read_problem(statement, {}, np.geterr(), Budget(), Workers(), Purpose.SOLVE)[0]
 
 
-def kept_rows(problem):
-    return problem.row_lb < problem.row_ub
+def strict_constraints(problem):
+    return problem.c_lb < problem.c_ub
 
 
 def start_of(problem, sizes=1.0):
@@ -22,12 +22,14 @@ def start_of(problem, sizes=1.0):
     x = problem.x0
     with np.errstate(all="ignore"):
         sizes = np.full(problem.n, sizes)
-        return problem.point(x, problem.objective(x), problem.c0, kept_rows(problem), sizes)
+        return problem.point(
+            x, problem.objective(x), problem.c0, strict_constraints(problem), sizes
+        )
 
 
 def hessian_at_start(problem, y=()):
     """The Hessian, and a dense copy made from its products."""
     with np.errstate(all="ignore"):
         sizes, point = np.ones(problem.n), start_of(problem)
-        hessian = problem.hessian(point, np.array(y, float), kept_rows(problem), sizes)
+        hessian = problem.hessian(point, np.array(y, float), strict_constraints(problem), sizes)
         return hessian, None if hessian is None else hessian @ np.eye(problem.n)

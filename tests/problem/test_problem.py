@@ -19,18 +19,21 @@ def exponential(x):
 def test_rows_keep_the_order_given():
     rows = [ball(), LinearConstraint(np.eye(3)[:2], 0, [0, 1], True), {"type": "eq", "fun": np.sum}]
     problem = build(distance, START, constraints=rows)
-    assert_allclose(problem.rows(np.array([1.0, 2, 3])), [14, 1, 2, 6])
+    assert_allclose(problem.constraint_values(np.array([1.0, 2, 3])), [14, 1, 2, 6])
     assert_allclose(start_of(problem).jacobian, [2 * START, *np.eye(3)[:2], np.ones(3)], atol=1e-6)
     assert_array_equal(problem.linear, [0, 1, 1, 0])
     assert_array_equal(problem.keep_feasible, [0, 0, 1, 0])
-    assert [problem.row_name(i) for i in (0, 2)] == ["constraints[0]", "constraints[1] row 1"]
+    assert [problem.constraint_name(i) for i in (0, 2)] == [
+        "constraints[0]",
+        "constraints[1] row 1",
+    ]
 
 
 def test_asking_twice_costs_one_call():
     problem = build(distance, START, constraints=ball())
     for _ in range(2):
         problem.objective(START + 1)
-        problem.rows(START + 1)
+        problem.constraint_values(START + 1)
     assert (problem.nfev, problem.constraints.blocks[0].nfev) == (1, 2)
 
 
@@ -64,7 +67,7 @@ def test_hessian_sums_the_exact_parts(n, keywords, kind):
     hessian, entries = hessian_at_start(problem, [5, 3])
     assert isinstance(hessian, np.ndarray if n <= 100 else kind)
     assert_allclose(entries, np.diag(np.exp(x) + 6), atol=1e-6)
-    assert problem.exact_objective and problem.exact_rows.tolist() == [False, True]
+    assert problem.exact_objective and problem.exact_constraints.tolist() == [False, True]
 
 
 def test_no_exact_part_gives_no_hessian():
@@ -94,7 +97,7 @@ def test_lifting(n, kind):
     problem = build(square, x, term, hess=lambda x: 2 * np.eye(n), constraints=ball())
     assert (problem.n, problem.m, problem.n_auxiliary) == (2 * n - 1, n, n - 1)
     assert_allclose(problem.x0, np.r_[x, np.diff(x)])
-    assert_allclose(problem.rows(np.r_[x, np.zeros(n - 1)]), np.r_[x @ x, np.diff(x)])
+    assert_allclose(problem.constraint_values(np.r_[x, np.zeros(n - 1)]), np.r_[x @ x, np.diff(x)])
     point = start_of(problem)
     assert type(point.jacobian) is type(point.jacobian_error) is kind
     expected = np.block([[2 * x, np.zeros(n - 1)], [steps, -np.eye(n - 1)]])

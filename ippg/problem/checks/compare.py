@@ -35,13 +35,13 @@ class Comparison:
     sample: Sampler
     value: Array
     region: Region
-    sizes: Array
+    typical_x: Array
     precision: float
 
     def check(self, name: str, given: Any, entry: Callable[[int, int], str]) -> None:
         """Raise a ValueError if `given` (m, n) is not the derivative. `entry` words a place."""
         differencer = Differencer(self.sample, Rule(CENTRAL), self.precision)
-        steps = differencer.steps(self.region, self.sizes, CENTRAL)
+        steps = differencer.steps(self.region, self.typical_x, CENTRAL)
         columns = self._chosen(np.flatnonzero(steps))
         if not (columns.size and self.value.size):
             return

@@ -11,9 +11,9 @@ from ippg.problem.blocks import NonlinearBlock
 from ippg.problem.checks.compare import Comparison
 from ippg.problem.differences.region import Region
 from ippg.problem.lifted import LiftedProblem
+from ippg.problem.magnitudes import first_magnitudes
 from ippg.problem.point import Point
 from ippg.problem.problem import Problem, weighted_gradients
-from ippg.problem.sizes import first_sizes
 from ippg.problem.user import UserFunction
 
 
@@ -25,16 +25,16 @@ def check_derivatives(problem: Problem) -> None:
         problem.term._evaluate(problem.x0, _short_step(problem))  # a user's prox checks itself
     if isinstance(problem, LiftedProblem):
         problem = problem.inner
-    x, c, sizes = problem.x0, problem.c0, first_sizes(problem)
+    x, c, typical_x = problem.x0, problem.c0, first_magnitudes(problem)
     f = problem.objective(x)
     if not (np.isfinite(f) and np.isfinite(c).all()):
         return  # the method will report that
-    kept = problem.keep_feasible | ((problem.row_lb < c) & (c < problem.row_ub))
-    point = problem.point(x, f, c, kept, sizes)
+    strict = problem.keep_feasible | ((problem.c_lb < c) & (c < problem.c_ub))
+    point = problem.point(x, f, c, strict, typical_x)
     # Jacobians come first, because probes of `fun` rely on them to find room.
     for block in problem.constraints.nonlinear:
-        _check_block(problem, block, point, sizes)
-    _check_objective(problem, point, kept, sizes)
+        _check_block(problem, block, point, typical_x)
+    _check_objective(problem, point, strict, typical_x)
 
 
 def _short_step(problem: Problem) -> float:
@@ -45,23 +45,25 @@ def _matrix_entry(row: int, column: int) -> str:
     return f"entry [{row}, {column}]"
 
 
-def _check_objective(problem: Problem, point: Point, kept: Array, sizes: Array) -> None:
-    smooth, region = problem.smooth, problem.region(point, kept)
+def _check_objective(problem: Problem, point: Point, strict: Array, typical_x: Array) -> None:
+    smooth, region = problem.smooth, problem.region(point, strict)
     if smooth.differencer is None:
-        values = Comparison(smooth.sample, np.array([point.f]), region, sizes, problem.precision)
+        values = Comparison(
+            smooth.sample, np.array([point.f]), region, typical_x, problem.precision
+        )
         values.check("jac", point.gradient[None], lambda _, column: f"entry [{column}]")
     if smooth.hessp is None and not isinstance(smooth.hess, UserFunction):
         return
     name = "hess" if smooth.hessp is None else "hessp"
-    hessian = problem.objective_hessian(point, kept, sizes)
+    hessian = problem.objective_hessian(point, strict, typical_x)
     if smooth.differencer is None:
         slopes = Comparison(
-            smooth.sample_gradients, point.gradient, region, sizes, problem.precision
+            smooth.sample_gradients, point.gradient, region, typical_x, problem.precision
         )
         slopes.check(name, hessian, _matrix_entry)
 
 
-def _check_block(problem: Problem, block: NonlinearBlock, point: Point, sizes: Array) -> None:
+def _check_block(problem: Problem, block: NonlinearBlock, point: Point, typical_x: Array) -> None:
     if not isinstance(block.jac, UserFunction):
         return
 
@@ -70,15 +72,15 @@ def _check_block(problem: Problem, block: NonlinearBlock, point: Point, sizes: A
         return np.array([block.fun(probe) for probe in probes])
 
     box, jacobian = Region(point.x, problem.lb, problem.ub), point.jacobian[block.rows]
-    values = Comparison(sample, point.c[block.rows], box, sizes, block.precision)
+    values = Comparison(sample, point.c[block.rows], box, typical_x, block.precision)
     values.check(f"{block.name}.jac", jacobian, _matrix_entry)
     if isinstance(block.hess, UserFunction):
         # Unequal weights expose a Hessian that ignores or mixes up the entries of v.
         v = np.random.default_rng(0).uniform(0.5, 1.5, len(block.lb))
         gradients = partial(weighted_gradients, block, v)
-        slopes = Comparison(gradients, jacobian.T @ v, box, sizes, block.precision)
+        slopes = Comparison(gradients, jacobian.T @ v, box, typical_x, block.precision)
         slopes.check(
             f"{block.name}.hess",
-            problem.block_hessian(block, point, v.copy(), sizes),
+            problem.block_hessian(block, point, v.copy(), typical_x),
             _matrix_entry,
         )

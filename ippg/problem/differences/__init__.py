@@ -1,1 +1,1 @@
-"""Finite differences whose probes stay within the bounds and the rows that are kept."""
+"""Finite differences whose probes stay within the bounds and the strict constraints."""

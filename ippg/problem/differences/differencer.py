@@ -60,15 +60,15 @@ class Differencer:
         self.scheme = CENTRAL
         return True
 
-    def lengths(self, x: Array, sizes: Array, scheme: str) -> Array:
+    def lengths(self, x: Array, typical_x: Array, scheme: str) -> Array:
         """The steps before bounds have their say."""
         if scheme == CENTRAL and self.fitted is not None and not self.rule.has_steps:
             return self.fitted
-        return self.rule.steps(scheme, np.maximum(np.abs(x), sizes), self.precision)
+        return self.rule.steps(scheme, np.maximum(np.abs(x), typical_x), self.precision)
 
-    def steps(self, region: Region, sizes: Array, scheme: str) -> Array:
+    def steps(self, region: Region, typical_x: Array, scheme: str) -> Array:
         """Steps that fit on one side wherever x is in its bounds; 0 for a fixed variable."""
-        return _within(region, self.lengths(region.x, sizes, scheme), scheme)
+        return _within(region, self.lengths(region.x, typical_x, scheme), scheme)
 
     def plain(self, value: Array, region: Region, lengths: Array) -> Array:
         """Forward differences with these steps alone, as a dense matrix."""
@@ -78,34 +78,34 @@ class Differencer:
         sweep.run()
         return _spread(sweep.matrix(), steps.columns, lengths.size)
 
-    def __call__(self, value: Array, region: Region, sizes: Array) -> Derivative:
+    def __call__(self, value: Array, region: Region, typical_x: Array) -> Derivative:
         """The derivative at `region.x`, where the function has `value`."""
         if self._precision_is_guessed and (value.astype(np.float32) != value).any():
             self.precision, self._precision_is_guessed = EPS, False
         if self.scheme != COMPLEX:
-            derivative = self._real(value, region, sizes, self.scheme)
+            derivative = self._real(value, region, typical_x, self.scheme)
             if self._precision_checked:
                 return derivative
-            return self._check_precision(derivative, value, region, sizes)
-        matrix = self._complex(len(value), region, sizes)
+            return self._check_precision(derivative, value, region, typical_x)
+        matrix = self._complex(len(value), region, typical_x)
         if abs(matrix).sum() != 0:
             return Derivative(matrix)
         # Either x is stationary, or the function dropped the imaginary part.
-        return self._real(value, region, sizes, CENTRAL)
+        return self._real(value, region, typical_x, CENTRAL)
 
-    def _real(self, value: Array, region: Region, sizes: Array, scheme: str) -> Derivative:
+    def _real(self, value: Array, region: Region, typical_x: Array, scheme: str) -> Derivative:
         key = self.rule, scheme, self.precision, id(self.fitted)
         if (steps := region.steps.get(key)) is None:
-            lengths, order = self.steps(region, sizes, scheme), 1 if scheme == FORWARD else 2
+            lengths, order = self.steps(region, typical_x, scheme), 1 if scheme == FORWARD else 2
             steps = region.steps[key] = Steps(lengths, order, lengths.nonzero()[0])
         sweep = self._swept(value, region, steps)
         if self.fitted is not None and scheme == CENTRAL and np.isnan(sweep.slopes).any():
             # Steps that were widened at an earlier point may not fit between the constraints here.
-            usual = self.rule.steps(scheme, np.maximum(np.abs(region.x), sizes), self.precision)
+            usual = self.rule.steps(scheme, np.maximum(np.abs(region.x), typical_x), self.precision)
             if (usual < steps.lengths).any():
                 steps = Steps(np.minimum(usual, steps.lengths), steps.order, steps.columns)
                 sweep = self._swept(value, region, steps)
-        columns, n, matrix = steps.columns, len(sizes), sweep.matrix()
+        columns, n, matrix = steps.columns, len(typical_x), sweep.matrix()
         return Derivative(
             matrix if self.colouring else _spread(matrix, columns, n),
             _spread(self.precision * sweep.gain, columns, n),
@@ -123,7 +123,7 @@ class Differencer:
         return sweep
 
     def _check_precision(
-        self, derivative: Derivative, value: Array, region: Region, sizes: Array
+        self, derivative: Derivative, value: Array, region: Region, typical_x: Array
     ) -> Derivative:
         """Notice, once, a function that works in single precision but returns doubles.
 
@@ -133,16 +133,16 @@ class Differencer:
         if not _all_single(derivative):
             return derivative
         self.precision = SINGLE
-        coarse = self._real(value, region, sizes, self.scheme)
+        coarse = self._real(value, region, typical_x, self.scheme)
         if _all_single(coarse) and coarse.matrix.any():
             self._precision_is_guessed = True
             return coarse
         self.precision = EPS
         return derivative
 
-    def _complex(self, m: int, region: Region, sizes: Array) -> Matrix:
+    def _complex(self, m: int, region: Region, typical_x: Array) -> Matrix:
         x, n, colouring = region.x, len(region.x), self.colouring
-        steps = COMPLEX_STEP * np.maximum(np.abs(x), sizes)
+        steps = COMPLEX_STEP * np.maximum(np.abs(x), typical_x)
         columns = np.flatnonzero(region.lb < region.ub)
         colours = columns if colouring is None else colouring.colours[columns]
         _, groups = np.unique(colours, return_inverse=True)

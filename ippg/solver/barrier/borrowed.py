@@ -53,7 +53,7 @@ class BorrowedPattern:
             probe = np.concatenate(
                 (np.clip(x + move, problem.lb[:n], problem.ub[:n]), at.point.x[n:])
             )
-            values = problem.rows(probe)
+            values = problem.constraint_values(probe)
             if not problem.holds_strictly(values)[strict].all():
                 return None
             point = problem.point(probe, at.point.f, values, strict, self._scales)

@@ -117,7 +117,7 @@ class Context:
     ) -> Array:
         """What each variable would have if all mattered alike, unless its own terms are less."""
         scales = self.scales[: self.form.n]
-        curved = hessian.stiffness() * scales**2
+        curved = hessian.absolute_diagonal() * scales**2
         mean = (self.form.first_order_change(at, self.scales) + curved.sum()) / scales.size or 1.0
         own = self.form.balanced_terms(at, y)[: scales.size] * scales + curved
         return (
@@ -125,7 +125,7 @@ class Context:
         ) / scales**2
 
     def hessian_diagonal(self, hessian: Curvature) -> Array:
-        return np.concatenate((hessian.stiffness(), np.zeros(self.problem.n_auxiliary)))
+        return np.concatenate((hessian.absolute_diagonal(), np.zeros(self.problem.n_auxiliary)))
 
     def objective_scale(self, at: Linearization, hessian: Curvature) -> float:
         """What the duality gap is compared with. A constant in f inflates its value."""

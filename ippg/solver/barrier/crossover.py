@@ -75,7 +75,7 @@ def cross_over(
         step = _solve_model(context, model, face, mu)
         if step is not None and step.face is face and _should_stop(context, model, step):
             y = min(model.y, step.y, key=lambda y: _dual_residual(context, model, y, face))
-            yield context.state(at, y, mu, step.hessian)._replace(certified=True)
+            yield context.state(at, y, mu, step.hessian)._replace(may_be_final=True)
             return True
         yield context.state(at, model.y, mu, model.hessian)
     return False
@@ -88,7 +88,7 @@ def _solve_model(context: Context, model: Model, face: Pieces, mu: float) -> Fac
     typical = context.typical_curvature(at, y, hessian, 0.0)
     # What is left of the barrier keeps the step short along directions without curvature.
     damping = mu / context.scales[:n] ** 2
-    smooth = form.kinks.bend + np.concatenate((damping, np.zeros(form.m)))
+    smooth = form.kinks.ridge + np.concatenate((damping, np.zeros(form.m)))
     last_changed, shift = np.inf, 0.0
     for _ in range(_MOST_EXCHANGES):
         held = face.held
@@ -111,7 +111,7 @@ def _solve_model(context: Context, model: Model, face: Pieces, mu: float) -> Fac
         if not changed:
             target = np.clip(target, face.low, face.high)
             least, most = subgradients(form, target, face)
-            own = abs(d.dot(image)) + form.kinks.bend.dot((target - w) ** 2)
+            own = abs(d.dot(image)) + form.kinks.ridge.dot((target - w) ** 2)
             added = (damping + (shift + PROXIMAL) * typical).dot(d * d)
             new_y = np.clip(y + dy, least[n:], most[n:])
             flat = added > _FLAT * own and shift <= FAINT_SHIFT

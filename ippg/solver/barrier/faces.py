@@ -40,7 +40,7 @@ def face_of_multipliers(form: SlackForm, at: Linearization, y: Array) -> tuple[A
     kinks, slacks = form.kinks, slice(form.n, None)
     w = np.clip(form.on_w(at), kinks.lb, kinks.ub)
     lb, ub, center, weight = (a[slacks] for a in (kinks.lb, kinks.ub, kinks.center, kinks.weight))
-    smooth = y - kinks.bend[slacks] * (w[slacks] - center)
+    smooth = y - kinks.ridge[slacks] * (w[slacks] - center)
     # An earlier multiplier is exactly the kink's weight where the slack was off the kink.
     at_kink = (np.abs(smooth) < (1 - 1e-12) * weight) & (lb < center) & (center < ub)
     beyond = np.abs(smooth) > (1 + 1e-12) * weight
@@ -58,7 +58,7 @@ def subgradients(form: SlackForm, w: Array, face: Pieces) -> tuple[Array, Array]
     falls = np.where(held, face.high < kinks.center, face.high <= kinks.center)
     least = np.where(held & (face.low == kinks.lb), -np.inf, np.where(rises, 1, -1) * kinks.weight)
     most = np.where(held & (face.high == kinks.ub), np.inf, np.where(falls, -1, 1) * kinks.weight)
-    smooth = kinks.bend * (w - kinks.center)
+    smooth = kinks.ridge * (w - kinks.center)
     return least + smooth, most + smooth
 
 

@@ -56,7 +56,7 @@ class SlackForm:
         self._term = term
         self.kinks = kinks = self._kinks_on_w()
         if not with_term:
-            kinks.weight[:] = kinks.bend[:] = 0.0
+            kinks.weight[:] = kinks.ridge[:] = 0.0
         self.fixed = kinks.lb == kinks.ub
 
         lower, upper = (
@@ -77,7 +77,7 @@ class SlackForm:
     def _kinks_on_w(self) -> Kinks:
         problem, term, size = self.problem, self._term, self.n + self.m
         kinks = Kinks(*np.zeros((5, size)))
-        kinks.lb[self.n :], kinks.ub[self.n :] = problem.row_lb, problem.row_ub
+        kinks.lb[self.n :], kinks.ub[self.n :] = problem.c_lb, problem.c_ub
         joint = term._replace(
             lb=np.maximum(term.lb, problem.lb), ub=np.minimum(term.ub, problem.ub)
         )
@@ -87,7 +87,7 @@ class SlackForm:
 
     def constraints(self, w: Array) -> tuple[Array, Array]:
         """c(x), and the values of the problem's own constraints."""
-        values = self.problem.rows(w[self.variables])
+        values = self.problem.constraint_values(w[self.variables])
         return self._unlifted(values, w[self.n + self.own_m :]), values
 
     def linearize(self, point: Point) -> Linearization:
@@ -116,7 +116,7 @@ class SlackForm:
 
     def smooth_slope(self, w: Array) -> Array:
         """The gradient of what remains of g without its kinks and limits."""
-        return self.tilt + self.kinks.bend * (w - self.kinks.center)
+        return self.tilt + self.kinks.ridge * (w - self.kinks.center)
 
     def first_order_change(self, at: Linearization, scales: Array) -> float:
         """How much f + g may change when each entry of w moves by its scale."""
@@ -137,7 +137,7 @@ class SlackForm:
     def split_term(self, w: Array, gaps: Array) -> float:
         """g up to a constant, with p + q in place of each absolute value."""
         offset = w - self.kinks.center
-        smooth = offset.dot(self.tilt + self.kinks.bend * offset / 2)
+        smooth = offset.dot(self.tilt + self.kinks.ridge * offset / 2)
         return float(smooth + self.weights.dot(gaps[self.of_p] + gaps[self.of_q]))
 
     def multipliers(self, at: Linearization, y: Array) -> Multipliers:

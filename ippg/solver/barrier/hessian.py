@@ -52,7 +52,7 @@ class HessianModel:
     ) -> None:
         self._problem, self._scales = problem, scales
         self._n = n = problem.n - problem.n_auxiliary
-        self._exact_objective, self._exact_rows = problem.exact_objective, problem.exact_rows
+        self._exact_objective, self._exact_rows = problem.exact_objective, problem.exact_constraints
         self._elements = ElementHessians(problem, ~self._exact_rows, scales[:n])
         self._sum = SumModel(scales[:n], curvature, pairs or _PAIRS)
         self._borrowed: BorrowedPattern | None = None

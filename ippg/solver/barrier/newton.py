@@ -102,7 +102,7 @@ def kink_compliance(form: SlackForm, iterate: Iterate) -> Array:
 def barrier_curvature(form: SlackForm, iterate: Iterate) -> Array:
     """The diagonal that eliminating the gaps and duals leaves, infinite for fixed entries."""
     of_limits = iterate.duals[form.of_limits] / iterate.gaps[form.of_limits]
-    diagonal = form.per_entry(of_limits, 1 / kink_compliance(form, iterate)) + form.kinks.bend
+    diagonal = form.per_entry(of_limits, 1 / kink_compliance(form, iterate)) + form.kinks.ridge
     diagonal[form.fixed] = np.inf
     return diagonal
 

@@ -113,7 +113,7 @@ def cause_of_stall(sub: Subproblem, z: Iterate, settings: Settings) -> str:
         return endings.KINK
     probe = _probe(sub, z, move)
     if probe is None:
-        walled = (sub.sides.values(sub.problem.rows(landing.x)) >= sub.wall).any()
+        walled = (sub.sides.values(sub.problem.constraint_values(landing.x)) >= sub.wall).any()
         return endings.ROUNDING if walled else endings.UNDEFINED
     change = probe.point.f - z.point.f + z.y @ (probe.t - z.t)
     ends = z.gradient @ move, probe.gradient @ move

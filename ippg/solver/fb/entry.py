@@ -27,7 +27,7 @@ _NUDGE = 0.1
 
 def broken_promises(sub: Subproblem, x: Array) -> Array:
     """The constraints with `keep_feasible` that do not hold at x."""
-    holds = sub.sides.values(sub.problem.rows(x)) < sub.wall
+    holds = sub.sides.values(sub.problem.constraint_values(x)) < sub.wall
     return np.unique(sub.sides.row[_promised(sub) & ~holds])
 
 
@@ -83,7 +83,7 @@ def _promised(sub: Subproblem) -> Array:
 
 def _excess(sub: Subproblem, x: Array, weights: Array, margin: float) -> Array:
     """How far each promised side is from holding with the margin; 0 for the other sides."""
-    t = sub.sides.values(sub.problem.rows(x))
+    t = sub.sides.values(sub.problem.constraint_values(x))
     return np.where(_promised(sub), np.maximum(weights * t + margin, 0.0), 0.0)
 
 
@@ -92,4 +92,6 @@ def _jacobian(sub: Subproblem, x: Array) -> Matrix:
     problem, constraints = sub.problem, sub.problem.constraints
     own = slice(constraints.n)
     box = Region(x[own], problem.lb[own], problem.ub[own])
-    return constraints.linearize(x[own], constraints.values(x[own]), box, sub.sizes[own]).jacobian
+    return constraints.linearize(
+        x[own], constraints.values(x[own]), box, sub.typical_x[own]
+    ).jacobian

@@ -9,8 +9,8 @@ from enum import Enum, auto
 
 import numpy as np
 
+from ippg.problem.magnitudes import first_magnitudes
 from ippg.problem.problem import Problem
-from ippg.problem.sizes import first_sizes
 from ippg.solver import endings
 from ippg.solver.fb import diagnosis, recovery, start
 from ippg.solver.fb.backward import Landing
@@ -46,7 +46,7 @@ class Halt(Enum):
 def run(problem: Problem, settings: Settings) -> Run:
     """Check the start, move it into the domain of g if need be, and run Algorithm 1."""
     # The tolerances are absolute, so variables are taken to be of moderate size.
-    sub = start.first_subproblem(problem, settings, np.clip(first_sizes(problem), 1e-3, 1.0))
+    sub = start.first_subproblem(problem, settings, np.clip(first_magnitudes(problem), 1e-3, 1.0))
     landing = Landing(problem.x0, 0.0 if problem.term is None else problem.term._value(problem.x0))
     state = state_at(sub, landing, problem.c0)
     yield state
@@ -63,7 +63,7 @@ def run(problem: Problem, settings: Settings) -> Run:
             broken, entry = broken_promises(sub, entry.x), phase_one(sub, entry)
             if entry is None:
                 return endings.infeasible(problem, state, broken)
-            c = problem.rows(entry.x)
+            c = problem.constraint_values(entry.x)
             sub = start.without_broken_walls(sub, c)
             entered = state_at(sub, entry, c)
             if not is_finite(entered.point):
@@ -118,7 +118,7 @@ class InteriorPoint:
             if self.epsilon is None:
                 self.epsilon = max(self.dual_tol, settings.kappa_eps * step.residual)
             halt = self._exit_test(step) if step.residual <= self.epsilon else None
-            self.state = state_after(sub, step, certified=halt is Halt.SOLVED)
+            self.state = state_after(sub, step, may_be_final=halt is Halt.SOLVED)
             yield self.state
             if halt is not None:
                 return halt

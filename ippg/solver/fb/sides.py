@@ -23,12 +23,12 @@ class Sides:
 
     @classmethod
     def of(cls, problem: Problem) -> Sides:
-        equal = problem.row_lb == problem.row_ub
-        upper = np.flatnonzero(np.isfinite(problem.row_ub))
-        lower = np.flatnonzero(np.isfinite(problem.row_lb) & ~equal)
+        equal = problem.c_lb == problem.c_ub
+        upper = np.flatnonzero(np.isfinite(problem.c_ub))
+        lower = np.flatnonzero(np.isfinite(problem.c_lb) & ~equal)
         row = np.concatenate([upper, lower])
         sign = np.concatenate([np.ones(upper.size), -np.ones(lower.size)])
-        limit = np.concatenate([problem.row_ub[upper], problem.row_lb[lower]])
+        limit = np.concatenate([problem.c_ub[upper], problem.c_lb[lower]])
         return cls(problem.m, row, sign, limit, equal[row])
 
     def values(self, c: Array) -> Array:

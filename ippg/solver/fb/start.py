@@ -35,7 +35,7 @@ def first_penalty(sides: Sides, point: Point | None = None) -> Penalty:
     return Penalty(sides.equality, _FIRST_RHO, width, np.zeros(width.size))
 
 
-def first_subproblem(problem: Problem, settings: Settings, sizes: Array) -> Subproblem:
+def first_subproblem(problem: Problem, settings: Settings, typical_x: Array) -> Subproblem:
     """Walls for what holds at x0. No side is strict yet: `Subproblem.promoted` sees to that."""
     sides = Sides.of(problem)
     t = sides.values(problem.c0)
@@ -45,7 +45,7 @@ def first_subproblem(problem: Problem, settings: Settings, sizes: Array) -> Subp
         problem=problem,
         sides=sides,
         backward=Backward(problem),
-        sizes=sizes,
+        typical_x=typical_x,
         barrier=choose_barrier(settings.barrier),
         mu=settings.mu0,
         penalty=first_penalty(sides),

@@ -17,9 +17,9 @@ from ippg.solver.fb.subproblem import Subproblem
 from ippg.solver.state import Multipliers, State
 
 
-def state_after(sub: Subproblem, step: Step, certified: bool) -> State:
+def state_after(sub: Subproblem, step: Step, may_be_final: bool) -> State:
     multipliers, memory = partial(_multipliers, sub, step), partial(remember, sub, step.gamma)
-    return State(step.z.point, step.landing.g, multipliers, sub.mu, memory, certified)
+    return State(step.z.point, step.landing.g, multipliers, sub.mu, memory, may_be_final)
 
 
 def _multipliers(sub: Subproblem, step: Step) -> Multipliers:
@@ -32,7 +32,7 @@ def state_at(sub: Subproblem, landing: Landing, c: Array) -> State:
     problem, x = sub.problem, landing.x
     f = problem.objective(x) if np.isfinite(c).all() else math.nan
     if math.isfinite(f):
-        point = problem.point(x, f, c, sub.kept_rows, sub.sizes)
+        point = problem.point(x, f, c, sub.strict_constraints, sub.typical_x)
     else:
         point = Point(x, f, c, np.full(x.size, np.nan), sparse.csr_array((c.size, x.size)))
     zeros = Multipliers(np.zeros(c.size), np.zeros(x.size), np.zeros(x.size))

@@ -68,7 +68,7 @@ class Subproblem:
     problem: Problem
     sides: Sides
     backward: Backward
-    sizes: Array  # of the variables, for finite differences
+    typical_x: Array  # of the variables, for finite differences
     barrier: Barrier
     mu: float
     penalty: Penalty
@@ -83,7 +83,7 @@ class Subproblem:
 
     def trial(self, x: Array) -> Trial | None:
         """None outside the domain of f_mu. The rows come first, so f is never called outside."""
-        c = self.problem.rows(x)
+        c = self.problem.constraint_values(x)
         t = self.sides.values(c)
         if t.size and not largest(t - self.wall if self.penalised else t) < 0:
             return None
@@ -93,7 +93,9 @@ class Subproblem:
         return Trial(x, f, c, t, y, f_mu) if math.isfinite(f_mu) else None
 
     def differentiate(self, trial: Trial) -> Iterate:
-        point = self.problem.point(trial.x, trial.f, trial.c, self.kept_rows, self.sizes)
+        point = self.problem.point(
+            trial.x, trial.f, trial.c, self.strict_constraints, self.typical_x
+        )
         return Iterate(point, trial.t, trial.y, trial.f_mu, self.gradient(point, trial.y))
 
     def weigh(self, point: Point) -> Iterate:
@@ -120,7 +122,7 @@ class Subproblem:
         return replace(self, strict=strict, wall=np.where(strict, 0.0, self.wall))
 
     @cached_property
-    def kept_rows(self) -> Array:
+    def strict_constraints(self) -> Array:
         kept = np.ones(self.sides.m, dtype=bool)
         kept[self.sides.row[np.isinf(self.wall)]] = False
         return kept

@@ -114,7 +114,7 @@ class Decrement:
         probes, point, active = self.probes, self.probes.point, self.face.active
         x = probes.clipped(point.x + move)
         for count in range(_CORRECTIONS + 1 if probes.any_strict else 0):
-            if probes.allows(c := probes.problem.rows(x)):
+            if probes.allows(c := probes.problem.constraint_values(x)):
                 break
             if count == _CORRECTIONS or not active.size:
                 return None

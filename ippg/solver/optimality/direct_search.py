@@ -44,7 +44,9 @@ def lower_point(probes: Probes, scales: Array) -> Point | None:
             break
     if best is point.x:
         return None
-    lower = probes.monitor.differentiate(best, least, problem.rows(best), probes.strict)
+    lower = probes.monitor.differentiate(
+        best, least, problem.constraint_values(best), probes.strict
+    )
     return lower if lower.is_finite() else None
 
 

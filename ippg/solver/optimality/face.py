@@ -44,7 +44,7 @@ class Face(NamedTuple):
 def active_face(problem: Problem, point: Point, multipliers: Multipliers, diagonal: Array) -> Face:
     """A limit is active if its multiplier is not 0. `diagonal` must be positive."""
     y, subgradient, y_bounds = multipliers
-    active = ((y != 0) | (problem.row_lb == problem.row_ub)).nonzero()[0]
+    active = ((y != 0) | (problem.c_lb == problem.c_ub)).nonzero()[0]
     normals = point.jacobian if active.size == y.size else point.jacobian[active]
     held = (y_bounds != 0) | (problem.lb == problem.ub)
     if problem.term is None:

@@ -28,7 +28,7 @@ def valid_multipliers(monitor: Monitor, point: Point, given: Multipliers) -> Mul
     problem, y = monitor.problem, given.y
     if y.size and problem.term is None and not any_of(point.gradient):
         y = np.zeros_like(y)  # whatever else a path found is its own regularisation
-    if any_of(y * (problem.row_lb < problem.row_ub)):
+    if any_of(y * (problem.c_lb < problem.c_ub)):
         gaps = monitor.relative_gaps(point, y, monitor.scaling.magnitudes(point.x))
         inactive = gaps > max(_INACTIVE, monitor.primal_tol)
         y = y * ~(inactive & problem.holds_strictly(point.c))
@@ -54,7 +54,7 @@ def least_squares_multipliers(
         change = solve(-left, unmoved)[1]
         y[face.active] += change[: face.active.size]
         left = left + face.normals.T.dot(change)
-    y[(y * given.y < 0) & (problem.row_lb < problem.row_ub)] = 0.0
+    y[(y * given.y < 0) & (problem.c_lb < problem.c_ub)] = 0.0
     fitted = _completed(problem, point, y, given.subgradient)
     after = length_of(residual_at(point, fitted).values * magnitudes)
     return fitted if after < _BETTER * before else None

@@ -37,8 +37,8 @@ class Probes:
     def walls(self) -> tuple[Array, Array]:
         """The closed limits within which the constraints' values must lie."""
         problem, c = self.problem, self.point.c
-        floor = np.where(self.strict, np.nextafter(problem.row_lb, np.inf), -np.inf)
-        ceiling = np.where(self.strict, np.nextafter(problem.row_ub, -np.inf), np.inf)
+        floor = np.where(self.strict, np.nextafter(problem.c_lb, np.inf), -np.inf)
+        ceiling = np.where(self.strict, np.nextafter(problem.c_ub, -np.inf), np.inf)
         return np.fmin(floor, c), np.fmax(ceiling, c)
 
     @cached_property
@@ -49,7 +49,7 @@ class Probes:
             return box
 
         def verify(probes: Array, moved: Array | None) -> Array:
-            return np.array([self.allows(problem.rows(probe)) for probe in probes])
+            return np.array([self.allows(problem.constraint_values(probe)) for probe in probes])
 
         return Interior(box, point.c, point.jacobian, *self.walls, verify)
 
@@ -73,7 +73,7 @@ class Probes:
     def exact_hessian(self) -> Any:
         """The Lagrangian's, if the user gave all its parts, else None."""
         problem, point = self.problem, self.point
-        if not (problem.exact_objective and problem.exact_rows.all()):
+        if not (problem.exact_objective and problem.exact_constraints.all()):
             return None
         magnitudes = self.monitor.scaling.magnitudes(point.x)
         return problem.hessian(point, self.y, self.strict, magnitudes)
@@ -97,16 +97,20 @@ class Probes:
 
     def value(self, x: Array) -> float:
         """f at x, which is within the bounds. NaN if it may not be called there, or is infinite."""
-        f = self.problem.objective(x) if self.allows(self.problem.rows(x)) else nan
+        f = self.problem.objective(x) if self.allows(self.problem.constraint_values(x)) else nan
         return f if isfinite(f) else nan
 
     def rise(self, x: Array) -> float:
         """That of f + y.c from the point to x. NaN where `value` is."""
-        return self.value(x) - self.point.f + self.y.dot(self.problem.rows(x) - self.point.c)
+        return (
+            self.value(x)
+            - self.point.f
+            + self.y.dot(self.problem.constraint_values(x) - self.point.c)
+        )
 
     def gradient(self, x: Array) -> Array:
         """That of f + y.c at x, which is within the bounds. NaN if there is none."""
-        problem, c = self.problem, self.problem.rows(x)
+        problem, c = self.problem, self.problem.constraint_values(x)
         if self.allows(c):
             f = problem.objective(x) if problem.smooth.differencer else self.point.f
             if isfinite(f):

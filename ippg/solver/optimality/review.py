@@ -140,7 +140,7 @@ class Reviewer:
             return True  # at a vertex, errors change only the multipliers
         if model is None or self.monitor.dual_tol < DUAL_TOL:
             return False
-        diagonal = model.stiffness()
+        diagonal = model.absolute_diagonal()
         scales = self.monitor.scaling.at(point, state.g, diagonal)
         return error_is_harmless(point, multipliers.y, diagonal, scales)
 
@@ -233,7 +233,7 @@ class Reviewer:
     ) -> Start:
         """The path goes on with what it has learnt."""
         monitor, point = self.monitor, state.point
-        diagonal = np.zeros(point.x.size) if model is None else model.stiffness()
+        diagonal = np.zeros(point.x.size) if model is None else model.absolute_diagonal()
         monitor.sharpen(monitor.scaling.at(point, state.g, diagonal))
         sharp = monitor.differentiate(point.x, point.f, point.c, strict)
         if not sharp.is_finite():

@@ -109,7 +109,7 @@ def _values_of_c(probes: Probes, half: Array) -> Array:
     half = np.copysign(np.minimum(np.abs(half), (problem.ub - problem.lb) / 2), half)
     centre = np.clip(probes.point.x, problem.lb + np.abs(half), problem.ub - np.abs(half))
     points = (probes.clipped(centre + place * half) for place in _PLACES)
-    return np.array([probes.y.dot(problem.rows(x)) for x in points])
+    return np.array([probes.y.dot(problem.constraint_values(x)) for x in points])
 
 
 def _roughness(table: Table, lines: _Lines, hidden_terms: float) -> Roughness:

@@ -105,6 +105,6 @@ def _looks_small(share: float, step: Array, point: Point, scales: Scales, diagon
 
 def constraint_gaps(problem: Problem, point: Point, y: Array) -> Array:
     """Each constraint's violation or, if it has a multiplier, its distance from that limit."""
-    below, above = problem.row_lb - point.c, point.c - problem.row_ub
+    below, above = problem.c_lb - point.c, point.c - problem.c_ub
     violation = np.maximum(np.maximum(below, above), 0.0)
     return np.abs(np.where(y > 0, above, np.where(y < 0, below, violation)))

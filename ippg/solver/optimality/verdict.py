@@ -98,7 +98,7 @@ def judge(probes: Probes, g: float | None, multipliers: Multipliers, evidence: E
     for count, estimate in enumerate(
         decrement.estimates(residual.values, error, evidence.horizon), 1
     ):
-        if estimate.secant is not None and not diagonal.is_measured:
+        if estimate.secant is not None and diagonal.has_gaps:
             diagonal.add(estimate.secant)
             verdict = _by_single_variables(
                 probes, g, multipliers, residual, diagonal.best(), evidence
@@ -127,8 +127,11 @@ class _Diagonal:
         self.measured = evidence.diagonal
         if self.measured is None and hasattr(exact, "diagonal"):
             self.measured = np.abs(exact.diagonal())
-        if self.measured is None and probes.problem.smooth.differenced and point.truncation is None:
+        #: Whether secants can add to it. Second differences miss a curvature under their noise.
+        self.has_gaps = self.measured is None
+        if self.has_gaps and probes.problem.smooth.differenced and point.truncation is None:
             self.measured = probes.second_differences()
+            self.has_gaps = not self.measured.all()
         self.is_measured = self.measured is not None
         if self.is_measured:
             return
@@ -152,11 +155,11 @@ class _Diagonal:
 
     def best(self) -> Array:
         if self.measured is not None:
-            return self.measured
+            return np.where(self.measured > 0, self.measured, self.bound)
         if self.model is None:
             return self.bound
         most = _TRUST * self.bound.size * self.bound
-        return np.maximum(self.bound, np.fmin(self.model.stiffness(), most))
+        return np.maximum(self.bound, np.fmin(self.model.absolute_diagonal(), most))
 
 
 def _by_single_variables(
@@ -214,7 +217,7 @@ def _largest_gain(slope: Array, stiffness: Array, longest: Array) -> float:
 def _resistance(probes: Probes, scales: Array) -> Array:
     """The curvature that a unit penalty on each active constraint adds, as to a slack variable."""
     problem, jacobian = probes.problem, probes.point.jacobian
-    active = (probes.y != 0) | (problem.row_lb == problem.row_ub)
+    active = (probes.y != 0) | (problem.c_lb == problem.c_ub)
     squares = jacobian * jacobian
     return squares.T.dot(active / (squares.dot(scales * scales) + 1e-300))
 

@@ -42,10 +42,12 @@ def run(problem: Problem, settings: Settings, start: Start, monitor: Monitor) ->
     def hessian(x: Array) -> Curvature:
         return model.curvature().plus(-term.remainder_curvature(x))
 
-    def state_at(iterate: Iterate, certified: bool) -> State:
+    def state_at(iterate: Iterate, may_be_final: bool) -> State:
         point, g, _ = iterate
         multipliers = partial(term.multipliers, point)
-        return State(point, g, multipliers, 0.0, model.save, certified, partial(hessian, point.x))
+        return State(
+            point, g, multipliers, 0.0, model.save, may_be_final, partial(hessian, point.x)
+        )
 
     point = start.point
     iterate = Iterate(point, term.value(point.x), term.smooth_gradient(point))

@@ -79,7 +79,7 @@ class Separable:
             lb, ub = np.maximum(lb, kinks.lb), np.minimum(ub, kinks.ub)
             self._kinks, smooth = kinks, kinks.weight == 0
             self._kinked = not smooth.all()
-            self._curved = not self._term._convex or bool(kinks.bend.any())
+            self._curved = not self._term._convex or bool(kinks.ridge.any())
             # A variable on one side of its kink stays there for one step.
             above = np.where(smooth, lb, np.maximum(lb, kinks.center))
             below = np.where(smooth, ub, np.minimum(ub, kinks.center))
@@ -100,7 +100,7 @@ class Separable:
     def _remainder_gradient(self, x: Array) -> Array:
         kinks, offset = self._kinks, x - self._kinks.center
         fall = (kinks.weight - self._tangent(x).weight) * np.sign(offset)
-        return kinks.bend * offset - fall
+        return kinks.ridge * offset - fall
 
     def _tangent(self, x: Array) -> Kinks:
         """Only a concave penalty has kinks that depend on x."""

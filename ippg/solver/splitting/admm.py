@@ -54,7 +54,7 @@ def run(problem: Problem, settings: Settings, start: Start, monitor: Monitor) ->
 
         if nearly and current.reached and current.residuals().excess(targets) <= 1:
             state, ending = state_of(problem, current), blame_prox(problem, monitor, current, 0.0)
-            yield state._replace(certified=ending is None)
+            yield state._replace(may_be_final=ending is None)
             return ending or Candidate(state, Stop.CONVERGED, start.strict)
         if current.reached or (review and _is_useful(old, current)):
             steps += 1

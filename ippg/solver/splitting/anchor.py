@@ -26,7 +26,7 @@ def anchor_near(
     if not farthest < math.inf:
         return None
     for _ in range(_MOST_TRIES):
-        c = problem.rows(x)
+        c = problem.constraint_values(x)
         back = _share_outside(problem, c, centre.c, strict)
         if back is None:
             f = problem.objective(x)
@@ -49,6 +49,6 @@ def _share_outside(problem: Problem, c: Array, inner: Array, strict: Array) -> f
     broken = strict & ~problem.holds_strictly(c)
     if not broken.any():
         return None
-    excess = np.maximum(c - problem.row_ub, problem.row_lb - c)[broken]
+    excess = np.maximum(c - problem.c_ub, problem.c_lb - c)[broken]
     share = np.nan_to_num(excess / np.abs(c - inner)[broken], nan=1.0).max()
     return min(max((1 + _ROOM) * share, 1e-12), (1 + share) / 2)

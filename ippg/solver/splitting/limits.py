@@ -23,15 +23,15 @@ def limits_of(problem: Problem) -> Limits:
     joint = problem.term._within(problem.lb, problem.ub)
     limited = np.isfinite(problem.lb) | np.isfinite(problem.ub)
     bounded = np.flatnonzero(limited & (joint is None))
-    lower = np.concatenate((problem.row_lb, problem.lb[bounded]))
-    upper = np.concatenate((problem.row_ub, problem.ub[bounded]))
+    lower = np.concatenate((problem.c_lb, problem.lb[bounded]))
+    upper = np.concatenate((problem.c_ub, problem.ub[bounded]))
     return Limits(problem.term if joint is None else joint, bounded, lower, upper)
 
 
 def tightened(limits: Limits, problem: Problem, margins: Array) -> Limits:
     """Aim inside the constraints' limits: the iterates reach them from both sides."""
-    m, margins = problem.m, np.minimum(margins, (problem.row_ub - problem.row_lb) / 4)
+    m, margins = problem.m, np.minimum(margins, (problem.c_ub - problem.c_lb) / 4)
     return limits._replace(
-        lower=np.concatenate((problem.row_lb + margins, limits.lower[m:])),
-        upper=np.concatenate((problem.row_ub - margins, limits.upper[m:])),
+        lower=np.concatenate((problem.c_lb + margins, limits.lower[m:])),
+        upper=np.concatenate((problem.c_ub - margins, limits.upper[m:])),
     )

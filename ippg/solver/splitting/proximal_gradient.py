@@ -87,7 +87,7 @@ def run(problem: Problem, settings: Settings, start: Start, monitor: Monitor) ->
         exact = is_tolerable(error, point.x + current.step * current.subgradient, monitor.dual_tol)
         reviews.append(current.residual)
         finished = converged or _dominates(error, current, reviews)
-        yield current.state()._replace(certified=finished and exact)
+        yield current.state()._replace(may_be_final=finished and exact)
         if exact and finished:
             return Candidate(current.state(), Stop.CONVERGED, start.strict)
         if exact and (iteration >= MOST_STEPS or stagnates(reviews, _REVIEW, problem.n)):

@@ -80,7 +80,7 @@ def classify(problem: Problem, start: Point, all_strict: Array, scales: Array) -
     general: Array | slice = slice(None)
     if simple is not None:
         box, general = simple.tightened(*box), np.delete(np.arange(problem.m), simple.constraints)
-    lower, upper, strict = problem.row_lb[general], problem.row_ub[general], all_strict[general]
+    lower, upper, strict = problem.c_lb[general], problem.c_ub[general], all_strict[general]
     inequality, count = lower < upper, int(np.count_nonzero(strict))
     return Constraints(
         lower,

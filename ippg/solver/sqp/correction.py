@@ -108,7 +108,7 @@ def _trial_point(model: Model, solution: Solution) -> TrialPoint:
     next step has no other place to go, and may touch it.
     """
     constraints, linear = model.constraints, model.linear
-    every = model.problem.rows(solution.x)
+    every = model.problem.constraint_values(solution.x)
     if not constraints.any_strict:
         return TrialPoint(solution, every, True)
     slack = constraints.slack(every[constraints.general])
@@ -129,6 +129,6 @@ def _trial_point(model: Model, solution: Solution) -> TrialPoint:
         return TrialPoint(solution, every, False)
     involved = linear.magnitudes.T.dot(1.0 * outside) > 0
     x = solution.x - retreat * solution.d * involved
-    every = model.problem.rows(x)
+    every = model.problem.constraint_values(x)
     holds = not any_of(offending(constraints.slack(every[constraints.general])))
     return TrialPoint(replace(solution, x=x, d=x - model.iterate.point.x), every, holds)

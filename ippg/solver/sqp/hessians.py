@@ -41,7 +41,7 @@ def choose_hessian(
     A `measured` matrix was costly, and is worth a dense model at any size.
     """
     n, term = problem.n, problem.term
-    count = np.count_nonzero(~problem.exact_rows) + (not problem.exact_objective)
+    count = np.count_nonzero(~problem.exact_constraints) + (not problem.exact_objective)
     if not count:
         return Hessian(problem, scales)
     most = _DENSE if term is None or problem.exact_objective else _DENSE_WITH_PROX
@@ -69,8 +69,8 @@ class Hessian:
 
     def __init__(self, problem: Problem, scales: Array) -> None:
         self.problem, self.scales = problem, scales
-        self.learnt = (~problem.exact_rows).nonzero()[0]  # the constraints without a Hessian
-        exact_constraints = np.count_nonzero(problem.exact_rows & ~problem.linear)
+        self.learnt = (~problem.exact_constraints).nonzero()[0]  # the constraints without a Hessian
+        exact_constraints = np.count_nonzero(problem.exact_constraints & ~problem.linear)
         self.any_exact = problem.exact_objective or exact_constraints > 0
         self.zeros = np.zeros(problem.n)
         #: 1 for the variables that the user's functions depend on.

@@ -81,7 +81,7 @@ def build_model(
     hessian: Curvature,
     unexplored_curvature: float,
 ) -> Model:
-    squares, diagonal = scales * scales, hessian.stiffness()
+    squares, diagonal = scales * scales, hessian.absolute_diagonal()
     slopes = np.abs(iterate.point.gradient)
     first, second = max(largest(slopes * scales), term.slope), largest(diagonal * squares)
     total = slopes.dot(scales) + term.slope * scales.size

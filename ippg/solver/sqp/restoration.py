@@ -130,7 +130,7 @@ def _perturbed(model: Model, count: int, monitor: Monitor) -> Point | None:
     move = _SPREAD * count * scales * np.random.default_rng(count).normal(size=problem.n)
     x = centre + move
     x = np.clip(np.where((x < lb) | (x > ub), x - 2 * move, x), lb, ub)
-    c = problem.rows(x)
+    c = problem.constraint_values(x)
     if not (np.isfinite(c).all() and problem.holds_strictly(c)[strict].all()):
         return None
     point = monitor.differentiate(x, problem.objective(x), c, strict)

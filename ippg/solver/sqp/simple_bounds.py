@@ -49,7 +49,7 @@ def find_simple_bounds(
         return None
     picked = start.jacobian[chosen.nonzero()[0]]
     variables, coefficients = picked.nonzero()[1], picked @ np.ones(problem.n)
-    ends = problem.row_lb[chosen] / coefficients, problem.row_ub[chosen] / coefficients
+    ends = problem.c_lb[chosen] / coefficients, problem.c_ub[chosen] / coefficients
     # Stay strictly inside, unless that would deny g its exact zeros.
     at_zero = EPS * scales[variables] if problem.term is None else 0.0
 

@@ -88,7 +88,7 @@ class Columns:
 
 
 def has_hessians(problem: Problem) -> bool:
-    return problem.exact_objective and bool(problem.exact_rows.all())
+    return problem.exact_objective and bool(problem.exact_constraints.all())
 
 
 def columns_at(
@@ -141,7 +141,7 @@ class _Differences:
     def _probe(self, x: Array, near: Point) -> Point | None:
         problem = self.problem
         problem.budget.check()
-        c = problem.rows(x)
+        c = problem.constraint_values(x)
         if breaks_strict(problem, c, self.strict):
             return None
         f = problem.objective(x) if problem.any_differences else near.f  # only differences use it

@@ -56,7 +56,7 @@ class Model(NamedTuple):
             return None
         coupling, active = self.columns.block(free), np.zeros(0, dtype=int)
         if c.size:
-            slack = np.minimum(c - problem.row_lb, problem.row_ub - c)
+            slack = np.minimum(c - problem.c_lb, problem.c_ub - c)
             active = np.flatnonzero(slack <= _ACTIVE * (np.abs(self.jacobian) @ np.abs(x)))
             coupling = np.concatenate((coupling, self.jacobian[active]))
         inverse = _kkt_inverse(coupling[:, free])
@@ -82,7 +82,7 @@ class Model(NamedTuple):
         if position.c.size:
             change = self.jacobian[:, entries] @ move
             change[face.active] = 0.0
-            room = np.where(change > 0, problem.row_ub, problem.row_lb) - position.c
+            room = np.where(change > 0, problem.c_ub, problem.c_lb) - position.c
             share = min(share, np.where(change != 0, room / change, np.inf).min())
         targets = np.clip(x + max(share, 0.0) * move, problem.lb[entries], problem.ub[entries])
         return np.where(shares <= share, bounds, targets), bool(share >= 1)

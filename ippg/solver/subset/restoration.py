@@ -22,22 +22,22 @@ def restored(
     problem: Problem, x: Array, jacobian: Array, free: Array, strict: Array, tol: float
 ) -> tuple[Array, Array] | None:
     """A point near x that meets the constraints, and their values. Only `free` entries move."""
-    c, slopes = problem.rows(x), jacobian[:, free]
+    c, slopes = problem.constraint_values(x), jacobian[:, free]
     terms = np.abs(jacobian) @ np.abs(x) + np.abs(c)
     margins = _ROUNDINGS * EPS * terms * strict
-    held = problem.row_lb == problem.row_ub
+    held = problem.c_lb == problem.c_ub
     for _ in range(_MOST_CORRECTIONS):
         if not np.isfinite(c).all():
             return None
-        outside = np.maximum(problem.row_lb - c, c - problem.row_ub)
+        outside = np.maximum(problem.c_lb - c, c - problem.c_ub)
         if (outside <= tol * terms).all() and not breaks_strict(problem, c, strict):
             return x, c
         held = held | (outside > -2 * margins)
-        misses = np.clip(c, problem.row_lb + margins, problem.row_ub - margins) - c
+        misses = np.clip(c, problem.c_lb + margins, problem.c_ub - margins) - c
         corrected = x.copy()
         corrected[free] += _least_move(slopes[held], misses[held], np.abs(x[free]))
         corrected = np.clip(corrected, problem.lb, problem.ub)
-        move, values = (corrected - x)[free], problem.rows(corrected)
+        move, values = (corrected - x)[free], problem.constraint_values(corrected)
         if not move.any():
             return None
         slopes = slopes + np.outer(
@@ -56,8 +56,8 @@ def inward(problem: Problem, point: Point, strict: Array, lengths: Array) -> Arr
         return None
     jacobian = dense(point.jacobian)
     needed = (np.abs(jacobian) * lengths).max(axis=1)
-    needed = np.minimum(needed, (problem.row_ub - problem.row_lb) / 4)
-    shift = np.clip(point.c, problem.row_lb + needed, problem.row_ub - needed) - point.c
+    needed = np.minimum(needed, (problem.c_ub - problem.c_lb) / 4)
+    shift = np.clip(point.c, problem.c_lb + needed, problem.c_ub - needed) - point.c
     near = strict & (shift != 0)
     if not near.any():
         return None

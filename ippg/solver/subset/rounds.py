@@ -99,7 +99,9 @@ def _stationary(model: Model, monitor: Monitor, here: Start) -> Candidate | None
     entries = (block + block.T).ravel() / 2, (rows.ravel(), columns.ravel())
     diagonal[face.free] = 0.0
     hessian = Curvature(diagonal, sparse.csr_array(entries, shape=(step.size, step.size)))
-    state = _state(model.problem, counting, point)._replace(hessian=lambda: hessian, certified=True)
+    state = _state(model.problem, counting, point)._replace(
+        hessian=lambda: hessian, may_be_final=True
+    )
     return Candidate(state, Stop.CONVERGED, here.strict)
 
 

@@ -115,3 +115,15 @@ def test_a_start_on_a_bound_where_the_curvature_is_infinite(derivatives, constra
     )
     assert result.success, result.message
     assert_allclose(result.x, np.exp(-1), rtol=1e-5)
+
+
+@pytest.mark.parametrize("shift", [0.1, 1.0])
+def test_a_curvature_that_second_differences_miss_costs_no_survey(shift):
+    def fun(x):
+        rate, level = x - [0.6, 96]
+        quadratic = 1e5 * rate**2 + 30 * rate * level + level**2
+        return 1e6 + quadratic + 1e3 * rate**4 + np.sin(level) ** 4
+
+    result = minimize_ip(fun, [0.5, 96 + shift], bounds=[(0, 1), (None, None)])
+    assert result.success and result.nfev < 60  # a survey takes about 25 more
+    assert_allclose(result.x, [0.6, 96], rtol=1e-6)

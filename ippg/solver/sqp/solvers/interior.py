@@ -84,7 +84,10 @@ class CentralPath:
         self.sign[tops.size : k] = -1
         self.offset = np.concatenate((upper[tops], -lower[bottoms], (kinks.center - x)[bent]))
         self.regularization, self.cap = regularization[self.at], 2 * kinks.weight[bent]
-        self.curvature_of_g, self.tilt = kinks.bend, kinks.bend * (x - kinks.center) - kinks.weight
+        self.curvature_of_g, self.tilt = (
+            kinks.ridge,
+            kinks.ridge * (x - kinks.center) - kinks.weight,
+        )
 
         units = np.concatenate((abs(form.normals) @ program.scales, program.scales))[self.at]
         units[units == 0] = 1.0

@@ -41,7 +41,7 @@ class ProximalForm:
         squares = program.scales * program.scales
         least = _LEAST_CURVATURE * program.objective_scale / squares
         #: The rough diagonal of the Hessian.
-        self.diagonal = np.maximum(program.hessian.stiffness(), least)
+        self.diagonal = np.maximum(program.hessian.absolute_diagonal(), least)
         self.energy = float(self.diagonal.dot(squares))  # of a step of one scale in every variable
         steps = 1 / self.diagonal
         self.gamma = term.prox_step(steps)

@@ -74,7 +74,7 @@ class Linearization:
     derivatives: dict[Bundle, Derivative] = field(default_factory=dict)
 
 
-class Rows:
+class ConstraintFunction:
     def __init__(self, blocks: list[Block], x0: Array, budget: Budget, workers: Workers) -> None:
         self.blocks, self.budget, self.n = blocks, budget, len(x0)
         self.m = 0
@@ -119,7 +119,7 @@ class Rows:
             self._last_x, self._last = key, c
         return self._last
 
-    def linearize(self, x: Array, c: Array, box: Region | None, sizes: Array) -> Linearization:
+    def linearize(self, x: Array, c: Array, box: Region | None, typical_x: Array) -> Linearization:
         """The Jacobian at x. `box` is needed only if some block is differenced."""
         if not self.nonlinear:
             return Linearization(self._matrix)
@@ -131,7 +131,7 @@ class Rows:
         if box is None or not self.differenced:
             return Linearization(self._assemble(parts))
 
-        derivatives = {b: differ(c[b.rows], box, sizes) for b, differ in self.differenced}
+        derivatives = {b: differ(c[b.rows], box, typical_x) for b, differ in self.differenced}
         errors: dict[Block, Matrix] = {}
         truncation = None
         for bundle, derivative in derivatives.items():

@@ -16,29 +16,29 @@ _ORDINARY = 1e-2  # magnitudes from here to 1 count as 1
 _FAINT = 1e-6  # an effect this far from the others' hints at other units
 
 
-def first_sizes(problem: Problem) -> Array:
+def first_magnitudes(problem: Problem) -> Array:
     """A guess from the start and the bounds alone."""
-    sizes = np.where(problem.x0 != 0, np.abs(problem.x0), _widest(problem))
-    return np.where(sizes >= _ORDINARY, np.maximum(sizes, 1.0), sizes)
+    typical_x = np.where(problem.x0 != 0, np.abs(problem.x0), _widest(problem))
+    return np.where(typical_x >= _ORDINARY, np.maximum(typical_x, 1.0), typical_x)
 
 
-def start_and_sizes(problem: Problem, known: Array | None) -> tuple[Point, Array]:
-    """The start with its derivatives, and sizes that those derivatives bear out, unless `known`."""
+def start_and_magnitudes(problem: Problem, known: Array | None) -> tuple[Point, Array]:
+    """The start with its derivatives, and the magnitudes that they bear out, unless `known`."""
     x, c = problem.x0, problem.c0
-    kept = problem.keep_feasible | problem.holds_strictly(c)
+    strict = problem.keep_feasible | problem.holds_strictly(c)
     f = problem.objective(x)
     if known is not None and np.shape(known) == x.shape and (known > 0).all():
-        return problem.point(x, f, c, kept, known), known
-    sizes = first_sizes(problem)
-    start = problem.point(x, f, c, kept, sizes)
+        return problem.point(x, f, c, strict, known), known
+    typical_x = first_magnitudes(problem)
+    start = problem.point(x, f, c, strict, typical_x)
     doubtful = (np.abs(x) < _ORDINARY) & (problem.lb < problem.ub)
     if not (doubtful.any() and start.is_finite()):
-        return start, _settled(problem, sizes)
-    nearest, farthest, share = _reaches(problem, start, sizes)
+        return start, _settled(problem, typical_x)
+    nearest, farthest, share = _reaches(problem, start, typical_x)
     # At zero, one steep function among gentle ones counts only if it is extremely steep.
     reach = np.where(x != 0, nearest, 3 * np.where(nearest < _FAINT, nearest, farthest))
     better = np.minimum(np.maximum(reach, np.abs(x)), _widest(problem))
-    better = np.where(doubtful, np.where(better < 10 * _ORDINARY, better, 1.0), sizes)
+    better = np.where(doubtful, np.where(better < 10 * _ORDINARY, better, 1.0), typical_x)
     # Among many variables, some are faint by chance.
     by_chance = 10 * _FAINT / problem.n
     faint = (x == 0) & (share < by_chance) & (problem.ub - problem.lb > 1 / _FAINT)
@@ -46,7 +46,7 @@ def start_and_sizes(problem: Problem, known: Array | None) -> tuple[Point, Array
     def share_at(size: float) -> Array:
         # Differences see nothing of such a variable until their step is long enough.
         trial = np.where(faint, size, better)
-        seen = problem.point(x, f, c, kept, trial) if problem.differenced else start
+        seen = problem.point(x, f, c, strict, trial) if problem.differenced else start
         return _reaches(problem, seen, better)[2]
 
     if faint.any():
@@ -55,27 +55,27 @@ def start_and_sizes(problem: Problem, known: Array | None) -> tuple[Point, Array
         if faint.any():  # a slope that grows with the step is only curvature
             faint &= share_at(10 / _FAINT) < 3 * share
         better = np.where(faint, 1 / share, better)
-    ratio = better / sizes
+    ratio = better / typical_x
     if problem.differenced and (ratio.max() > 1e3 or ratio.min() < 1e-3):
-        start = problem.point(x, f, c, kept, better)
+        start = problem.point(x, f, c, strict, better)
     return start, _settled(problem, better)
 
 
-def _settled(problem: Problem, sizes: Array) -> Array:
+def _settled(problem: Problem, typical_x: Array) -> Array:
     """A variable that stands for an entry of A x takes its size from those of x."""
-    own = _levelled(sizes[: problem.n - problem.n_auxiliary])
+    own = _levelled(typical_x[: problem.n - problem.n_auxiliary])
     if (lifting := problem.lifting) is None:
         return own
     lifted = np.sqrt((lifting * lifting) @ (own * own))
     return np.concatenate((own, np.where(lifted > 0, lifted, 1.0)))
 
 
-def _levelled(sizes: Array) -> Array:
+def _levelled(typical_x: Array) -> Array:
     """Many variables of like magnitude share a unit, and their spread is only chance."""
-    if sizes.size <= 100:
-        return sizes
-    typical = np.median(sizes[:: 1 + sizes.size // 1000])
-    return np.where((sizes < 30 * typical) & (30 * sizes > typical), typical, sizes)
+    if typical_x.size <= 100:
+        return typical_x
+    typical = np.median(typical_x[:: 1 + typical_x.size // 1000])
+    return np.where((typical_x < 30 * typical) & (30 * typical_x > typical), typical, typical_x)
 
 
 def _widest(problem: Problem) -> Array:
@@ -83,7 +83,7 @@ def _widest(problem: Problem) -> Array:
     return np.where((width > 0) & (width < _ORDINARY), width, 1.0)
 
 
-def _reaches(problem: Problem, start: Point, sizes: Array) -> tuple[Array, Array, Array]:
+def _reaches(problem: Problem, start: Point, typical_x: Array) -> tuple[Array, Array, Array]:
     """Per variable, over the functions that it enters: the least and the greatest move that
     changes a function by its own magnitude, and its greatest effect beside the mean one."""
     n, jacobian, x = problem.n, start.jacobian, np.abs(start.x)
@@ -100,7 +100,7 @@ def _reaches(problem: Problem, start: Point, sizes: Array) -> tuple[Array, Array
     if problem.n_auxiliary:  # the rows that define A x hold in any units
         own = (i < problem.m - problem.n_auxiliary) | (i == problem.m)
         i, j, slopes = i[own], j[own], slopes[own]
-    limit = np.minimum(np.abs(problem.row_lb), np.abs(problem.row_ub))
+    limit = np.minimum(np.abs(problem.c_lb), np.abs(problem.c_ub))
     magnitude = np.append(
         np.maximum(np.abs(start.c), np.where(limit < np.inf, limit, 0)), abs(start.f)
     )
@@ -113,6 +113,6 @@ def _reaches(problem: Problem, start: Point, sizes: Array) -> tuple[Array, Array
     nearest, farthest, share = np.full(n, np.inf), np.zeros(n), np.zeros(n)
     np.minimum.at(nearest, j[telling], reach[telling])
     np.maximum.at(farthest, j[telling], reach[telling])
-    moves = slopes * sizes[j]
+    moves = slopes * typical_x[j]
     np.maximum.at(share, j, moves * entered / np.bincount(i, moves, count)[i])
     return nearest, np.maximum(nearest, farthest), share
