@@ -16,7 +16,9 @@ from ippg.solver.optimality.probes import Probes
 
 #: Beyond this many variables the search is too slow to be of use.
 _MOST_VARIABLES = 20
-_CALLS_PER_VARIABLE = 160
+_CALLS_PER_VARIABLE = 220
+#: A generation this large averages over the patches that would trap the usual one of 4 samples.
+_LEAST_SAMPLES = 20
 #: The first samples spread over this share of the variables' scales, the last over this of that.
 _FIRST, _LAST = 0.03, 1e-5
 
@@ -54,7 +56,7 @@ class _Strategy:
     """A normal distribution that moves towards its best samples, with the usual learning rates."""
 
     def __init__(self, n: int) -> None:
-        self.n, self.samples = n, 8 + int(3 * np.log(n))
+        self.n, self.samples = n, _LEAST_SAMPLES + int(3 * np.log(n))
         parents = self.samples // 2
         weights = np.log(parents + 0.5) - np.log(np.arange(1, parents + 1))
         self.weights = weights / weights.sum()

@@ -177,7 +177,8 @@ class Reviewer:
             thorough = thorough and verdict.gain > _MUCH_BETTER * self.last[0].verdict.gain
         found = survey(probes, state.g, verdict.scales, affordable, thorough)
         finding = self._judged_after(state, probes.strict, found, evidence.model)
-        if found.hessian.ndim == 1 and not finding.passes and not found.roughness.kink:
+        is_decided = finding.passes and not finding.verdict.out_of_probes
+        if found.hessian.ndim == 1 and not is_decided and not found.roughness.kink:
             found = with_whole_hessian(found, finding.probes, state.g, affordable)
             if found.hessian.ndim == 2:
                 finding = self._judged_after(finding.state, probes.strict, found, None)

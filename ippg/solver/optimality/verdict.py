@@ -63,6 +63,7 @@ class Verdict(NamedTuple):
     feasible: bool = True
     cancellation: float = 0.0  # how many times the multipliers' terms exceed the objective's
     mismatch: float = 0.0  # the part of `gain` by which differences and values disagree
+    out_of_probes: bool = False  # conjugate gradients were cut short with a doubt left
 
     @property
     def solved(self) -> bool:
@@ -94,7 +95,7 @@ def judge(probes: Probes, g: float | None, multipliers: Multipliers, evidence: E
     if decrement.solve is None:
         return verdict
     error = residual.rounding(point.x, verdict.diagonal) + residual.error
-    estimate, mismatch = None, verdict.mismatch
+    estimate, mismatch, out_of_probes = None, verdict.mismatch, False
     for count, estimate in enumerate(
         decrement.estimates(residual.values, error, evidence.horizon), 1
     ):
@@ -107,15 +108,13 @@ def judge(probes: Probes, g: float | None, multipliers: Multipliers, evidence: E
         doubt = largest(unexplained * unexplained / verdict.stiffness) / 2
         if verdict.solved and not doubt > beyond_doubt(verdict.scales):
             break
-        if (
-            count >= min(evidence.most_probes, point.x.size)
-            or estimate.gain > 1e6 * verdict.allowed > 0
-        ):
+        out_of_probes = evidence.most_probes <= count < point.x.size
+        if out_of_probes or count >= point.x.size or estimate.gain > 1e6 * verdict.allowed > 0:
             break
     if estimate is None:  # no probe was possible
         return verdict if diagonal.is_measured else verdict._replace(gain=np.inf)
     gain = max(verdict.gain, estimate.gain, mismatch)
-    return verdict._replace(gain=gain, mismatch=mismatch)
+    return verdict._replace(gain=gain, mismatch=mismatch, out_of_probes=out_of_probes)
 
 
 class _Diagonal:

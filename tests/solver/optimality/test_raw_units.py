@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 
 from ippg import minimize_ip
 from ippg.prox import L1
+from tests.benchmarks import disguised
 from tests.solver.fits import draw
 
 DERIVATIVES = pytest.mark.parametrize("derivatives", [True, False], ids=["jac", "differences"])
@@ -127,3 +128,11 @@ def test_a_curvature_that_second_differences_miss_costs_no_survey(shift):
     result = minimize_ip(fun, [0.5, 96 + shift], bounds=[(0, 1), (None, None)])
     assert result.success and result.nfev < 60  # a survey takes about 25 more
     assert_allclose(result.x, [0.6, 96], rtol=1e-6)
+
+
+def test_a_valley_that_a_few_differenced_probes_miss_is_found_by_the_whole_hessian():
+    fit = disguised.draw(1573, disguised.LOSSES)  # an L1 fit with offsets, and without `jac`
+    with np.errstate(all="ignore"):
+        result = minimize_ip(**fit.call)
+    excess, _ = fit.errors(result.x)
+    assert result.success and excess < 1e-5
