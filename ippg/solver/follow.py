@@ -29,6 +29,8 @@ _ENDLESS, _BOTTOMLESS = 1e15, -1e150
 _NEARLY_FEASIBLE = 1e-6
 #: The objective is still falling if its slope along x keeps this share of the first one.
 _STILL_FALLING = 0.1
+#: It must also have fallen by this multiple of that slope; even -log(x) falls by 34 times its own.
+_FALLEN = 3.0
 
 
 class Follower:
@@ -112,7 +114,8 @@ class Follower:
         if self.monitor.constraint_error(point, unweighted, magnitudes) > _NEARLY_FEASIBLE:
             return None
         falling = -point.gradient.dot(point.x) - (state.g or 0.0)
-        if falling > _STILL_FALLING * self._first_slope:
+        fall = self.monitor.tolerances.first_value - point.f
+        if falling > _STILL_FALLING * self._first_slope and fall > _FALLEN * self._first_slope:
             return endings.unbounded(state)
         return endings.stalled(state, endings.DRIFT)
 

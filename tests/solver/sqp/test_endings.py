@@ -81,6 +81,23 @@ def test_unbounded(name, derivatives):
     assert np.isfinite(result.x).all() and result.njev <= 150
 
 
+def test_an_objective_that_levels_off_along_a_constraint_is_not_called_unbounded(derivatives):
+    def gap(x):
+        return np.log(x[1]) - 2 * np.log(x[0])
+
+    def gap_slope(x):
+        return np.array([-2 / x[0], 1 / x[1]])
+
+    result = solve(
+        lambda x: gap(x) + x[0] ** -0.1,
+        [1.0, 1.0],
+        jac=(lambda x: gap_slope(x) - [0.1 * x[0] ** -1.1, 0]) if derivatives else None,
+        bounds=[(1, None)] * 2,
+        constraints={"type": "eq", "fun": gap, "jac": gap_slope if derivatives else None},
+    )
+    assert result.status == known.STALLED and "levels off" in result.message, result.message
+
+
 def test_a_distant_bound_is_not_mistaken_for_none(derivatives):
     jac = (lambda x: SLOPE) if derivatives else None
     result = solve(lambda x: SLOPE @ x, [1, 0.5], jac=jac, bounds=[(0, 1e12), (0, None)])
