@@ -13,12 +13,16 @@ from ippg.problem.point import Point
 _NARROWEST = 1e-8
 #: A variable that tends to zero keeps this share of its typical magnitude as its scale.
 _LEAST = 1e-12
+#: An offset in x inflates the objective's terms, so they count for this many times their sum at
+#: most. But they may also cancel by chance, so they always keep the second share.
+_BEYOND_SUM, _LEAST_LEFT = 100.0, 1e-3
 
 
 class Scales(NamedTuple):
     variables: Array  # a move that changes the objective appreciably, whatever the offset
     value: float  # the size of the objective's terms, which an added constant changes
     variation: float  # how much the local model changes over the way from the start, plus |g|
+    size: float  # `value`, less most of what an offset in x adds to it
 
     @property
     def objective(self) -> float:
@@ -55,4 +59,5 @@ class Scaling(NamedTuple):
             width = np.sqrt((value + variation) / diagonal)
             least = np.maximum(_NARROWEST * magnitude, _LEAST * self.typical)
             variables = np.fmin(variables, np.maximum(width, least))
-        return Scales(variables, value, variation)
+        size = min(value, _BEYOND_SUM * (abs(point.f) + abs(g or 0.0)) + _LEAST_LEFT * value)
+        return Scales(variables, value, variation, size)

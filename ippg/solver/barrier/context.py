@@ -28,6 +28,8 @@ _COSTLY_SECONDS, _MOST_COST = 10.0, 8.0
 _WEIGHT_PER_VARIABLE = 0.1
 #: An objective that tends to zero keeps this share of its first change as its scale.
 _LEAST_SCALE = 1e-7
+#: After a far start the variation dwarfs the objective. It counts for this many times its size.
+_BEYOND_SIZE = 1e3
 #: Scales are renewed once a variable has moved by this many of its own.
 _OUTGROWN = 1e3
 #: A variable on which nothing acts is taken to matter this share as much as the mean one.
@@ -130,8 +132,9 @@ class Context:
     def objective_scale(self, at: Linearization, hessian: Curvature) -> float:
         """What the duality gap is compared with. A constant in f inflates its value."""
         scales = self.monitor.scaling.at(at.point, self.term_at(at), self.hessian_diagonal(hessian))
-        value = min(scales.value, self.form.first_order_change(at, self.scales))
-        return max(value + scales.variation, _LEAST_SCALE * (scales.value + self.first_change))
+        value = min(scales.size, self.form.first_order_change(at, self.scales))
+        variation = min(scales.variation, _BEYOND_SIZE * scales.size)
+        return max(value + variation, _LEAST_SCALE * (scales.value + self.first_change))
 
     def term_at(self, at: Linearization) -> float:
         return self.form.term(at.point.x)

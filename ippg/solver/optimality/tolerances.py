@@ -77,7 +77,7 @@ class Tolerances(NamedTuple):
         """What the verdict may find left to gain at a solution."""
         dual = max(self.dual, EPS)
         of_step = min(_LENIENCY * dual, dual**0.5) ** 2 * scales.variation
-        of_value = _LENIENCY * _VALUE * dual * scales.value
+        of_value = _LENIENCY * _VALUE * dual * scales.size
         rounding = _LENIENCY * EPS * scales.value
         return max(
             min(of_step, of_value), rounding, _LENIENCY * self.negligible_gain(point, scales)

@@ -7,6 +7,7 @@ from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 from scipy.sparse.linalg import aslinearoperator
 
+from ippg import minimize_ip
 from ippg.linalg.sparse_ldl import OrderedPattern
 from ippg.prox import L1, Box, Composed
 from tests.benchmarks import large_problems, more_large_problems
@@ -214,3 +215,23 @@ def test_warm_starts_after_a_change_and_after_a_limit():
     assert_solved(moved, solve(**keywords | {"prox": L1(1.02)}).x, gradients=5)
     resumed = solve(**keywords, warm_start=solve(**keywords, maxiter=4))
     assert_solved(resumed, problem.x, gradients=cold.njev)
+
+
+@pytest.mark.parametrize("offset", [1e6, 1e7])
+def test_total_variation_from_zero_does_not_depend_on_an_offset(offset):
+    n = 3000
+    series = 0.1 * np.cumsum(np.random.default_rng(0).normal(size=n))
+    jumps = sparse.diags([-1.0, 1.0], [0, 1], shape=(n - 1, n), format="csr")
+
+    def denoised(signal):
+        return minimize_ip(
+            lambda x: np.sum((x - signal) ** 2) / 2,
+            np.zeros(n),
+            Composed(L1(3.0), jumps),
+            jac=lambda x: x - signal,
+            hess=lambda x: sparse.identity(n),
+        )
+
+    plain, shifted = denoised(series), denoised(series + offset)
+    assert shifted.success, shifted.message
+    assert shifted.fun == pytest.approx(plain.fun, rel=1e-6)
