@@ -16,7 +16,14 @@ from ippg.solver.monitor import Monitor
 from ippg.solver.path import Candidate, PathRun, Start, Stop
 from ippg.solver.quasi_newton.direction import direction
 from ippg.solver.quasi_newton.orthant import Orthant, Separable
-from ippg.solver.quasi_newton.search import Evaluator, Iterate, Trial, line_search
+from ippg.solver.quasi_newton.search import (
+    Evaluator,
+    Iterate,
+    Trial,
+    ends_on_plateau,
+    line_search,
+    short_of_plateau,
+)
 from ippg.solver.settings import Settings
 from ippg.solver.state import State
 
@@ -29,6 +36,8 @@ _FEWEST_CHANCES, _MOST_CHANCES = 2, 12
 _LEAST_AGREEMENT = 0.5
 #: Steps in a row that may show no progress, in the objective or in the predicted reduction.
 _PATIENCE = 8
+#: A plateau that the steps keep returning to holds the minimum, as that of a squared hinge does.
+_MOST_PLATEAUS = 3
 
 
 def run(problem: Problem, settings: Settings, start: Start, monitor: Monitor) -> PathRun:
@@ -62,7 +71,7 @@ def run(problem: Problem, settings: Settings, start: Start, monitor: Monitor) ->
     reach = None if model.count or start.hessian is not None else 1.0
     chances = 0 if evaluator.differenced or model.count else _chances(model)
     gtol = inf if settings.gtol is None or evaluator.differenced else settings.gtol
-    least_gain, idle, no_step = inf, 0, np.zeros(problem.n)
+    least_gain, idle, plateaus, no_step = inf, 0, 0, np.zeros(problem.n)
     while True:
         orthant = term.orthant(iterate.point.x, iterate.gradient, model.first)
         if reach is not None:
@@ -83,6 +92,8 @@ def run(problem: Problem, settings: Settings, start: Start, monitor: Monitor) ->
         trial = line_search(evaluator, iterate, orthant, step, guessed=reach is not None)
         if isinstance(trial, Stop):
             return Candidate(state, trial, start.strict)
+        if plateaus < _MOST_PLATEAUS and ends_on_plateau(iterate, trial):
+            trial, plateaus = short_of_plateau(evaluator, iterate, orthant, trial), plateaus + 1
         chances -= trial.length < 1 and model.count > 0 and orthant.cuts(step)
         least_gain, idle = (least_gain, idle + 1) if trial.hidden else (inf, 0)
 

@@ -42,6 +42,9 @@ _LONGEST = 1e12
 #: Between a short step and a long one, it bisects until they are this near in ratio.
 _NARROW = 1.2
 _MOST_TRIALS = 25
+#: A step onto a plateau is cut to this share, at most so often. Before it, the slope must have
+#: been this many times its error.
+_PLATEAU_SHARE, _PLATEAU_RETREATS, _CLEAR_SLOPE = 0.5, 3, 1e3
 
 
 class Iterate(NamedTuple):
@@ -206,6 +209,36 @@ def line_search(
     if last and not isfinite(last.change):
         return Stop.NOT_FINITE
     return short or Stop.NO_PROGRESS
+
+
+def short_of_plateau(
+    evaluator: Evaluator, start: Iterate, orthant: Orthant, trial: Trial
+) -> Trial:
+    """A shorter step, if `fun` has ceased to depend on some variable at the end of this one.
+
+    Differences are exactly 0 on such a plateau, so no later step could leave it.
+    """
+    path, shorter = _Path(evaluator, start, orthant), trial
+    for _ in range(_PLATEAU_RETREATS):
+        step = _PLATEAU_SHARE * shorter.step
+        part = orthant.project(orthant.x + step)
+        shorter = path.trial(_PLATEAU_SHARE * shorter.length, part, step, orthant.slope.dot(step))
+        if not shorter.pays(None):
+            break
+        path.differentiate(shorter)
+        if shorter.pays(None) and not ends_on_plateau(start, shorter):
+            return shorter
+    return trial
+
+
+def ends_on_plateau(start: Iterate, trial: Trial) -> bool:
+    """For a differenced gradient: whether a clear slope has turned into no change at all."""
+    assert trial.iterate is not None
+    before, after = start.point, trial.iterate.point
+    if before.gradient_error is None or np.count_nonzero(after.gradient) == after.gradient.size:
+        return False
+    was_clear = np.abs(before.gradient) > _CLEAR_SLOPE * before.gradient_error
+    return bool(np.count_nonzero(was_clear & (after.gradient == 0)))
 
 
 def _interpolated(long: Trial, least_share: float) -> float:

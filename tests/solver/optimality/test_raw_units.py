@@ -136,3 +136,11 @@ def test_a_valley_that_a_few_differenced_probes_miss_is_found_by_the_whole_hessi
         result = minimize_ip(**fit.call)
     excess, _ = fit.errors(result.x)
     assert result.success and excess < 1e-5
+
+
+def test_a_steep_power_law_from_ones_is_not_thrown_onto_its_plateau():
+    t = np.linspace(1.3, 1.7, 8)
+    with np.errstate(invalid="ignore"):
+        result = minimize_ip(lambda b: np.sum(((b[0] * t) ** b[1] - (0.9 * t) ** 4) ** 2), [1, 5])
+    assert result.success
+    assert_allclose(result.x, [0.9, 4], rtol=1e-5)
