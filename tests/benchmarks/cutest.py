@@ -1,4 +1,4 @@
-"""CUTEst yardstick: run one solver on small constrained problems, compare with peers.
+"""CUTEst benchmark: run one solver on small constrained problems, compare with peers.
 
     python -m tests.benchmarks.cutest [--solver ippg] [--derivatives gradient] [--jobs N] [NAME ...]
 
