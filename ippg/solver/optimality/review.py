@@ -27,7 +27,7 @@ from ippg.solver.optimality.multipliers import least_squares_multipliers, valid_
 from ippg.solver.optimality.probes import Probes
 from ippg.solver.optimality.residual import error_is_harmless, residual_at
 from ippg.solver.optimality.survey import Survey, survey, with_whole_hessian
-from ippg.solver.optimality.tolerances import DUAL_TOL, harmless_gain
+from ippg.solver.optimality.tolerances import DUAL_TOL, harmless_gain, is_narrow_valley
 from ippg.solver.optimality.verdict import Evidence, Verdict, judge
 from ippg.solver.path import Candidate, Start, Stop
 from ippg.solver.state import Ending, Multipliers, State, Status
@@ -48,6 +48,8 @@ _SLIGHT = 1e-6
 _MOST_SURVEYS, _MOST_ROUGH_SURVEYS = 30, 4
 #: At a vertex the multipliers cancel the gradient to this share, however it was differenced.
 _CANCELLED = 1e-11
+#: An objective could still fall noticeably if it is this many times the allowed gain.
+_ROOM = 100.0
 
 
 class Rerun(NamedTuple):
@@ -69,6 +71,13 @@ class Finding(NamedTuple):
     def noise_is_slight(self) -> bool:
         is_small = self.probes.noise <= _SLIGHT * self.verdict.scales.objective
         return is_small or diagnosis.has_vanished(self.probes, self.verdict)
+
+    @property
+    def error_may_hide_a_valley(self) -> bool:
+        """The slope along a narrow one is lost in differences, unless their steps are fitted."""
+        scales, is_differenced = self.verdict.scales, self.probes.problem.smooth.differenced
+        has_room = scales.value > _ROOM * self.verdict.allowed
+        return is_differenced and has_room and is_narrow_valley(scales)
 
     def is_at_slight_noise(self, found: Survey) -> bool:
         """Whether differences have left no more to gain than noise that hardly matters."""
@@ -104,7 +113,8 @@ class Reviewer:
         was_rough = self.last is not None and self.last[1].roughness.matters
         is_biased = is_forward and finding.verdict.mismatch > harmless_gain(finding.verdict.scales)
         is_short = reason is Stop.NO_PROGRESS and self.last is None and _stopped_short(finding)
-        if finding.passes and not (was_rough or is_biased or is_short):
+        is_unseen = self.last is None and finding.error_may_hide_a_valley
+        if finding.passes and not (was_rough or is_biased or is_short or is_unseen):
             return finding.success()
         if is_forward:
             return Rerun(self._with_central_differences(state, strict, model))
@@ -177,7 +187,8 @@ class Reviewer:
             thorough = thorough and verdict.gain > _MUCH_BETTER * self.last[0].verdict.gain
         found = survey(probes, state.g, verdict.scales, affordable, thorough)
         finding = self._judged_after(state, probes.strict, found, evidence.model)
-        is_decided = finding.passes and not finding.verdict.out_of_probes
+        is_doubtful = finding.verdict.out_of_probes or finding.error_may_hide_a_valley
+        is_decided = finding.passes and not is_doubtful
         if found.hessian.ndim == 1 and not is_decided and not found.roughness.kink:
             found = with_whole_hessian(found, finding.probes, state.g, affordable)
             if found.hessian.ndim == 2:

@@ -12,6 +12,7 @@ from ippg.problem.differences.rule import FORWARD, Rule
 from ippg.problem.point import Point
 from ippg.solver.optimality.probes import Probes
 from ippg.solver.optimality.roughness import Roughness, measure_roughness
+from ippg.solver.optimality.tolerances import is_narrow_valley
 from ippg.solver.scaling import Scales
 
 #: Up to this many variables the whole Hessian is measured, at one gradient each.
@@ -36,6 +37,8 @@ _LEAST_SIGNAL, _AMPLE_SIGNAL = 1e6, 1e10
 _SAME_PLACE = 10.0
 #: The variation counts for at most this many times the objective's value.
 _VALLEY = 100.0
+#: In a narrow valley, steps grow by this factor, at most so often.
+_LONGER, _MOST_LENGTHENINGS = 10.0, 4
 #: A step must move x by this many roundings.
 _LEAST_STEP = 1e3
 #: Differences of given gradients step by this share of a variable's scale.
@@ -64,6 +67,9 @@ def survey(
     problem.smooth.measured_noise = roughness.noise, probes.point.f
     if problem.differenced:
         probes = _with_fitted_steps(probes, g, scales)
+    may_lengthen = problem.smooth.differenced and not (problem.steps_are_given or roughness.matters)
+    if may_lengthen and is_narrow_valley(scales):
+        probes = _with_longest_steps(probes, scales)
     hessian = None
     if hasattr(exact := probes.exact_hessian, "diagonal"):
         diagonal = np.abs(exact.diagonal())
@@ -129,6 +135,25 @@ def _with_fitted_steps(probes: Probes, g: float | None, scales: Scales) -> Probe
         steps = np.where(unsettled, wanted, steps)
         # A step that is widened in search of a slope of f would only spoil the Jacobian.
         of_constraints = np.where(has_slope | (diagonal > 0), steps, of_constraints)
+    return probes
+
+
+def _with_longest_steps(probes: Probes, scales: Scales) -> Probes:
+    """Steps that suit the sides of a valley lose its slope in rounding, so they are lengthened.
+
+    Each length is kept only if the next one shows that it has no error of truncation.
+    """
+    problem, monitor, point = probes.problem, probes.monitor, probes.point
+    best = steps = problem.central_steps(point.x, scales.variables)
+    first, last = steps, point
+    for _ in range(_MOST_LENGTHENINGS):
+        problem.set_central_steps(_LONGER * steps, first)
+        new = monitor.differentiate(point.x, point.f, point.c, probes.strict)
+        if not (np.abs(new.gradient - last.gradient) <= _RESOLVED * probes.noise / steps).all():
+            break
+        best, probes = steps, Probes(monitor, last, probes.y, probes.strict)
+        steps, last = _LONGER * steps, new
+    problem.set_central_steps(best, first)
     return probes
 
 

@@ -26,10 +26,12 @@ _VALUE = 1e-3
 _FLAT = 1e-3
 #: The verdict measures what a path's model only predicts, and allows it this much more.
 _LENIENCY = 100.0
+#: In a narrow valley, even a gain that is negligible beside the variation shows in the objective.
+_VALLEY_LENIENCY = 4.0
 #: A residual above this, in the user's units, looks wrong whatever the gain, so paths go on.
 VISIBLE = 1e-4
-#: Under a condition number of 1e10, this share of the objective could hide 1e-5 of it.
-_BEYOND_DOUBT = 1e-15
+#: Under this condition number, this share of the objective could hide 1e-5 of it.
+_PLAUSIBLE_CONDITION, _BEYOND_DOUBT = 1e10, 1e-15
 #: No valley leads below an objective that is 0 to this share of its variation.
 _VANISHED = 1e-19
 #: A sum is off by up to this many roundings.
@@ -79,15 +81,21 @@ class Tolerances(NamedTuple):
         of_step = min(_LENIENCY * dual, dual**0.5) ** 2 * scales.variation
         of_value = _LENIENCY * _VALUE * dual * scales.size
         rounding = _LENIENCY * EPS * scales.value
-        return max(
-            min(of_step, of_value), rounding, _LENIENCY * self.negligible_gain(point, scales)
-        )
+        leniency = _VALLEY_LENIENCY if is_narrow_valley(scales) else _LENIENCY
+        return max(min(of_step, of_value), rounding, leniency * self.negligible_gain(point, scales))
+
+
+def is_narrow_valley(scales: Scales) -> bool:
+    """Whether the objective is low between very steep sides, but has not vanished."""
+    return EPS * scales.variation < scales.value < scales.variation / _PLAUSIBLE_CONDITION
 
 
 def beyond_doubt(scales: Scales) -> float:
     """A gain in single variables so small that no plausible valley hides a real one."""
     if scales.value < _VANISHED * scales.variation:
         return np.inf
+    if is_narrow_valley(scales):
+        return 0.0
     return _BEYOND_DOUBT * min(scales.value, scales.variation)
 
 

@@ -23,7 +23,7 @@ from ippg.solver.optimality.decrement import Decrement, Secant
 from ippg.solver.optimality.face import active_face
 from ippg.solver.optimality.probes import Probes
 from ippg.solver.optimality.residual import Residual, lagrangian_gradient, residual_at
-from ippg.solver.optimality.tolerances import PRIMAL_TOL, VISIBLE, beyond_doubt
+from ippg.solver.optimality.tolerances import PRIMAL_TOL, VISIBLE, beyond_doubt, is_narrow_valley
 from ippg.solver.scaling import Scales
 from ippg.solver.state import Multipliers
 
@@ -85,7 +85,9 @@ def judge(probes: Probes, g: float | None, multipliers: Multipliers, evidence: E
         mismatch = _mismatch(probes, residual, verdict)
         verdict = verdict._replace(gain=max(verdict.gain, mismatch), mismatch=mismatch)
     is_settled = verdict.solved or diagonal.is_measured
-    if is_settled and (verdict.free_gain <= beyond_doubt(verdict.scales) or verdict.gain == np.inf):
+    is_valley = probes.problem.smooth.differenced and is_narrow_valley(verdict.scales)
+    is_clear = verdict.free_gain <= beyond_doubt(verdict.scales) and not is_valley
+    if is_settled and (is_clear or verdict.gain == np.inf):
         return verdict
 
     positive = _positive(verdict)
@@ -94,7 +96,8 @@ def judge(probes: Probes, g: float | None, multipliers: Multipliers, evidence: E
     decrement = Decrement(probes, face, model, exact, verdict.scales.variables)
     if decrement.solve is None:
         return verdict
-    error = residual.rounding(point.x, verdict.diagonal) + residual.error
+    # The rounding of x tilts the gradient across a valley, and must not excuse a slope along it.
+    error = residual.rounding(point.x, verdict.diagonal * (not is_valley)) + residual.error
     estimate, mismatch, out_of_probes = None, verdict.mismatch, False
     for count, estimate in enumerate(
         decrement.estimates(residual.values, error, evidence.horizon), 1
