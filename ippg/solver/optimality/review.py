@@ -27,8 +27,8 @@ from ippg.solver.optimality.multipliers import least_squares_multipliers, valid_
 from ippg.solver.optimality.probes import Probes
 from ippg.solver.optimality.residual import error_is_harmless, residual_at
 from ippg.solver.optimality.survey import Survey, survey, with_whole_hessian
-from ippg.solver.optimality.tolerances import DUAL_TOL, harmless_gain, is_narrow_valley
-from ippg.solver.optimality.verdict import Evidence, Verdict, judge
+from ippg.solver.optimality.tolerances import DUAL_TOL, harmless_gain
+from ippg.solver.optimality.verdict import Evidence, Verdict, error_may_hide_a_valley, judge
 from ippg.solver.path import Candidate, Start, Stop
 from ippg.solver.state import Ending, Multipliers, State, Status
 
@@ -48,8 +48,6 @@ _SLIGHT = 1e-6
 _MOST_SURVEYS, _MOST_ROUGH_SURVEYS = 30, 4
 #: At a vertex the multipliers cancel the gradient to this share, however it was differenced.
 _CANCELLED = 1e-11
-#: An objective could still fall noticeably if it is this many times the allowed gain.
-_ROOM = 100.0
 
 
 class Rerun(NamedTuple):
@@ -74,10 +72,7 @@ class Finding(NamedTuple):
 
     @property
     def error_may_hide_a_valley(self) -> bool:
-        """The slope along a narrow one is lost in differences, unless their steps are fitted."""
-        scales, is_differenced = self.verdict.scales, self.probes.problem.smooth.differenced
-        has_room = scales.value > _ROOM * self.verdict.allowed
-        return is_differenced and has_room and is_narrow_valley(scales)
+        return error_may_hide_a_valley(self.probes, self.state.g, self.verdict)
 
     def is_at_slight_noise(self, found: Survey) -> bool:
         """Whether differences have left no more to gain than noise that hardly matters."""

@@ -41,6 +41,8 @@ HORIZON = 1e8
 _PROX_NOISE = 10.0
 #: The line that checks differences is this many of their steps long.
 _CHECK_STEPS = 8.0
+#: An objective could still fall noticeably if it is this many times the allowed gain.
+_ROOM = 100.0
 
 
 class Evidence(NamedTuple):
@@ -85,7 +87,7 @@ def judge(probes: Probes, g: float | None, multipliers: Multipliers, evidence: E
         mismatch = _mismatch(probes, residual, verdict)
         verdict = verdict._replace(gain=max(verdict.gain, mismatch), mismatch=mismatch)
     is_settled = verdict.solved or diagonal.is_measured
-    is_valley = probes.problem.smooth.differenced and is_narrow_valley(verdict.scales)
+    is_valley = error_may_hide_a_valley(probes, g, verdict)
     is_clear = verdict.free_gain <= beyond_doubt(verdict.scales) and not is_valley
     if is_settled and (is_clear or verdict.gain == np.inf):
         return verdict
@@ -118,6 +120,12 @@ def judge(probes: Probes, g: float | None, multipliers: Multipliers, evidence: E
         return verdict if diagonal.is_measured else verdict._replace(gain=np.inf)
     gain = max(verdict.gain, estimate.gain, mismatch)
     return verdict._replace(gain=gain, mismatch=mismatch, out_of_probes=out_of_probes)
+
+
+def error_may_hide_a_valley(probes: Probes, g: float | None, verdict: Verdict) -> bool:
+    """The slope along a narrow one is lost in differences, unless their steps are fitted."""
+    has_room = abs(probes.point.f + (g or 0.0)) > _ROOM * verdict.allowed
+    return probes.problem.smooth.differenced and has_room and is_narrow_valley(verdict.scales)
 
 
 class _Diagonal:
