@@ -135,7 +135,7 @@ def listing(names: list[str]) -> str:
 
 def strict_constraints(problem: Problem) -> Array:
     """Those that have to hold wherever `fun` is called."""
-    return problem.keep_feasible | problem.holds_strictly(problem.c0)
+    return problem.strict_at(problem.c0)
 
 
 def unlifted(problem: Problem) -> Problem:

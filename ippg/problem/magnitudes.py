@@ -25,7 +25,7 @@ def first_magnitudes(problem: Problem) -> Array:
 def start_and_magnitudes(problem: Problem, known: Array | None) -> tuple[Point, Array]:
     """The start with its derivatives, and the magnitudes that they bear out, unless `known`."""
     x, c = problem.x0, problem.c0
-    strict = problem.keep_feasible | problem.holds_strictly(c)
+    strict = problem.strict_at(c)
     f = problem.objective(x)
     if known is not None and np.shape(known) == x.shape and (known > 0).all():
         return problem.point(x, f, c, strict, known), known

@@ -92,6 +92,10 @@ class Problem:
         """Which of the values are strictly between their limits."""
         return (c > self.c_lb) & (c < self.c_ub)
 
+    def strict_at(self, c: Array) -> Array:
+        """The constraints that `fun` stays inside, from a start where they have these values."""
+        return self.keep_feasible | self.holds_strictly(c)
+
     def constraint_name(self, row: int) -> str:
         return self.constraints.name(row)
 

@@ -52,7 +52,7 @@ def _first_start(problem: Problem, settings: Settings) -> tuple[Start, Scaling]:
     warm = settings.warm_start
     memory = {} if warm is None else warm.memory
     point, typical = start_and_magnitudes(problem, memory.get("units"))
-    start = Start(point, typical, problem.keep_feasible | problem.holds_strictly(point.c))
+    start = Start(point, typical, problem.strict_at(point.c))
     origin = point.x
     if warm is not None:
         multipliers = Multipliers(warm.y, np.zeros(problem.n), warm.y_bounds)

@@ -29,7 +29,7 @@ def check_derivatives(problem: Problem) -> None:
     f = problem.objective(x)
     if not (np.isfinite(f) and np.isfinite(c).all()):
         return  # the method will report that
-    strict = problem.keep_feasible | ((problem.c_lb < c) & (c < problem.c_ub))
+    strict = problem.strict_at(c)
     point = problem.point(x, f, c, strict, typical_x)
     # Jacobians come first, because probes of `fun` rely on them to find room.
     for block in problem.constraints.nonlinear:

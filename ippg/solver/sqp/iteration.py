@@ -59,7 +59,7 @@ def run(problem: Problem, settings: Settings, start: Start, monitor: Monitor) ->
     setup, iterate = _set_up(problem, settings, start)
     # From a start that meets all the user's constraints strictly, they are kept come what may.
     users = problem.c0[: problem.m - problem.n_auxiliary].size
-    all_hold = (problem.keep_feasible | problem.holds_strictly(problem.c0))[:users].all()
+    all_hold = problem.strict_at(problem.c0)[:users].all()
     attempts = Attempts(may_relax=not (all_hold and _started_in_domain(problem, start, iterate)))
     region, is_new = TrustRegion(), True
     while True:

@@ -107,7 +107,7 @@ def _stationary(model: Model, monitor: Monitor, here: Start) -> Candidate | None
 
 def _start_after(found: Candidate, start: Start, problem: Problem) -> Start:
     point = found.state.point
-    strict = found.strict & (problem.keep_feasible | problem.holds_strictly(point.c))
+    strict = found.strict & problem.strict_at(point.c)
     return Start(point, start.scales, strict, found.state.multipliers())
 
 
