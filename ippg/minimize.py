@@ -39,11 +39,12 @@ from ippg.problem.budget import Budget
 from ippg.problem.checks.derivatives import check_derivatives
 from ippg.problem.problem import Problem
 from ippg.problem.user import CarriedStop
-from ippg.solver import default, fb
-from ippg.solver.loop import Loop
+from ippg.solver.driver import default
+from ippg.solver.driver.loop import Loop
+from ippg.solver.driver.trivial import without_multipliers
+from ippg.solver.methods import fb
 from ippg.solver.settings import Settings
 from ippg.solver.state import Ending, State, Status
-from ippg.solver.trivial import without_multipliers
 from ippg.workers import Workers
 
 

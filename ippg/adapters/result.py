@@ -16,8 +16,8 @@ from ippg.arrays import Array, length_of
 from ippg.problem.constraints import ConstraintFunction
 from ippg.problem.objective import Objective
 from ippg.problem.problem import Problem
-from ippg.solver.iterate import Iterate
-from ippg.solver.loop import Loop
+from ippg.solver.driver.iterate import Iterate
+from ippg.solver.driver.loop import Loop
 from ippg.solver.state import Ending, Status
 
 _SHOWN = (

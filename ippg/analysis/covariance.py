@@ -9,7 +9,7 @@ from ippg.analysis.hessian import by_columns
 from ippg.analysis.solution import Solution
 from ippg.analysis.system import System, factor_system, free_variables
 from ippg.arrays import Array
-from ippg.linalg.convexify import is_definite
+from ippg.hessians.convexify import is_definite
 
 #: In a singular system, a variance is unknown if the Hessian's error could change it by this share.
 _UNRELIABLE = 0.01

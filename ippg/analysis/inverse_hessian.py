@@ -14,9 +14,9 @@ from scipy.sparse.linalg import LinearOperator
 
 from ippg.analysis.active import held_still
 from ippg.arrays import Array, largest
-from ippg.linalg.convexify import is_definite
-from ippg.linalg.curvature import Correction, Curvature
-from ippg.linalg.saddle import Solve
+from ippg.hessians.convexify import is_definite
+from ippg.hessians.curvature import Correction, Curvature
+from ippg.kkt.saddle import Solve
 from ippg.problem.point import Point
 from ippg.problem.problem import Problem
 from ippg.prox._base import Operator

@@ -10,7 +10,7 @@ import numpy as np
 from ippg.analysis.active import ActiveSet, Limits, limits_of, normal_lengths
 from ippg.analysis.solution import Solution, lagrangian_gradient
 from ippg.arrays import EPS, Array, largest
-from ippg.linalg.saddle import Solve
+from ippg.kkt.saddle import Solve
 from ippg.problem.problem import Problem
 
 #: The problem at another value of one parameter.

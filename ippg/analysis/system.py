@@ -11,8 +11,8 @@ from ippg.analysis.active import ActiveSet, find_active_set, normal_lengths
 from ippg.analysis.hessian import Hessian, rough_diagonal
 from ippg.analysis.solution import Solution
 from ippg.arrays import Array, largest, length_of
-from ippg.linalg.curvature import Curvature
-from ippg.linalg.saddle import Solve
+from ippg.hessians.curvature import Curvature
+from ippg.kkt.saddle import Solve
 from ippg.prox._jacobians import Diagonal, LowRank
 from ippg.solver.optimality.face import Face
 

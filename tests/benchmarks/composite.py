@@ -73,10 +73,14 @@ def solve_ippg(problem: cp.Problem, bare_prox: bool = False, **options: Any) -> 
         return point, term.value(point)
 
     result = ippg.minimize_ip(
-        problem.fun, problem.x0,
+        problem.fun,
+        problem.x0,
         black_box if bare_prox else getattr(ippg.prox, term.name)(*term.args),
-        jac=problem.jac, hess=problem.hess, constraints=problem.constraints,
-        bounds=None if bare_prox else problem.bounds, options=options,
+        jac=problem.jac,
+        hess=problem.hess,
+        constraints=problem.constraints,
+        bounds=None if bare_prox else problem.bounds,
+        options=options,
     )
     return Answer(result.x, result.success, result.y)
 
@@ -90,8 +94,9 @@ def kkt_error(problem: cp.Problem, x: cp.Array, y: cp.Array) -> float:
     return max(residual, np.minimum(abs(y), room).max() ** 2)
 
 
-def measure(problem: cp.Problem, solver: Callable[[cp.Problem], Answer], best: float | None,
-            cap: float) -> Outcome:
+def measure(
+    problem: cp.Problem, solver: Callable[[cp.Problem], Answer], best: float | None, cap: float
+) -> Outcome:
     gradients, start = 0, time.perf_counter()
 
     def counted(x: cp.Array) -> cp.Array:
@@ -125,21 +130,29 @@ def measure(problem: cp.Problem, solver: Callable[[cp.Problem], Answer], best: f
     return Outcome(verdict, objective, gradients, seconds)
 
 
-def run(cases: Mapping[str, Callable[[], cp.Problem]], solvers: Mapping[str, Any],
-        reference: Mapping[str, Any], cap: float) -> dict[str, dict[str, Outcome]]:
+def run(
+    cases: Mapping[str, Callable[[], cp.Problem]],
+    solvers: Mapping[str, Any],
+    reference: Mapping[str, Any],
+    cap: float,
+) -> dict[str, dict[str, Outcome]]:
     table: dict[str, dict[str, Outcome]] = {}
     for name, build in cases.items():
         problem, best = build(), reference.get(name, {}).get("best")
         table[name] = {}
         for label, solver in solvers.items():
             got = table[name][label] = measure(problem, solver, best, cap)
-            print(f"{name:16} {label:7} {got.objective:14.8g} (best known {best})"
-                  f" {got.gradients:7} gradients {got.seconds:8.3f} s  {got.verdict}", flush=True)
+            print(
+                f"{name:16} {label:7} {got.objective:14.8g} (best known {best})"
+                f" {got.gradients:7} gradients {got.seconds:8.3f} s  {got.verdict}",
+                flush=True,
+            )
     return table
 
 
-def summarize(table: Mapping[str, Mapping[str, Outcome]],
-              reference: Mapping[str, Any]) -> dict[str, float]:
+def summarize(
+    table: Mapping[str, Mapping[str, Outcome]], reference: Mapping[str, Any]
+) -> dict[str, float]:
     """ippg beside the best peer of each problem, as geometric means over what ippg solved."""
     counts, times, solved = [], [], 0
     for name, outcomes in table.items():
@@ -149,12 +162,16 @@ def summarize(table: Mapping[str, Mapping[str, Outcome]],
         solved += 1
         if known := reference.get(name, {}).get("gradients"):
             counts.append(ours.gradients / min(known.values()))
-        if rivals := [o.seconds for label, o in outcomes.items()
-                      if label != "ippg" and o.verdict == "solved"]:
+        if rivals := [
+            o.seconds for label, o in outcomes.items() if label != "ippg" and o.verdict == "solved"
+        ]:
             times.append(ours.seconds / min(rivals))
-    return {"solved": solved, "of": len(table),
-            "gradients": geometric_mean(counts) if counts else np.nan,
-            "time": geometric_mean(times) if times else np.nan}
+    return {
+        "solved": solved,
+        "of": len(table),
+        "gradients": geometric_mean(counts) if counts else np.nan,
+        "time": geometric_mean(times) if times else np.nan,
+    }
 
 
 def main(cases: Mapping[str, Callable[[], cp.Problem]], reference_file: Path) -> int:
@@ -168,8 +185,11 @@ def main(cases: Mapping[str, Callable[[], cp.Problem]], reference_file: Path) ->
     if args.plot and "ippg" not in args.solvers:
         parser.error("--plot needs ippg among --solvers")
     known = {"ippg": partial(solve_ippg, bare_prox=args.bare_prox), **PEERS}
-    cases = {k: v for k, v in cases.items()
-             if not args.names or k in args.names or k.split("-")[0] in args.names}
+    cases = {
+        k: v
+        for k, v in cases.items()
+        if not args.names or k in args.names or k.split("-")[0] in args.names
+    }
     reference = json.loads(reference_file.read_text())
     for label in args.solvers:  # imports and first-call costs stay off the clock
         measure(cp.lasso(20, 0), known[label], None, args.cap)
@@ -177,8 +197,10 @@ def main(cases: Mapping[str, Callable[[], cp.Problem]], reference_file: Path) ->
     if "ippg" not in args.solvers:
         return 0
     figures = summarize(table, reference)
-    print("ippg solves {solved} of {of}; against the best peer of each problem:"
-          " {gradients:.2f}x the gradients, {time:.2f}x the time".format(**figures))
+    print(
+        "ippg solves {solved} of {of}; against the best peer of each problem:"
+        " {gradients:.2f}x the gradients, {time:.2f}x the time".format(**figures)
+    )
     if args.plot:
         from tests.benchmarks.composite_plot import draw
 

@@ -31,9 +31,14 @@ class Rows:
         self.parts, self.bounds = problem.constraints, problem.bounds
         sizes = [len(self._values(part, problem.x0)) for part in self.parts]
         self.lb, self.ub = (
-            np.concatenate([np.full(m, getattr(part, side), float)
-                            for part, m in zip(self.parts, sizes, strict=True)])
-            for side in ("lb", "ub"))
+            np.concatenate(
+                [
+                    np.full(m, getattr(part, side), float)
+                    for part, m in zip(self.parts, sizes, strict=True)
+                ]
+            )
+            for side in ("lb", "ub")
+        )
 
     @staticmethod
     def _values(part: Any, x: Array) -> Array:
@@ -83,17 +88,21 @@ def solve_alpaqa(problem: Problem) -> Answer:
         def eval_projection_multipliers(self, y: Array, most: float) -> None:
             y[:] = np.clip(y, -most * np.isfinite(rows.lb), most * np.isfinite(rows.ub))
 
-        def eval_proximal_gradient_step(self, step: float, x: Array, slope: Array,
-                                        point: Array, move: Array) -> float:
+        def eval_proximal_gradient_step(
+            self, step: float, x: Array, slope: Array, point: Array, move: Array
+        ) -> float:
             point[:] = problem.term.prox(x - step * slope, step)
             move[:] = point - x
             return 0.0 if problem.term.name in SETS else problem.term.value(point)
 
     inner = alpaqa.PANOCSolver({"max_iter": 20000}, alpaqa.LBFGSDirection({"memory": 20}))
-    solver = alpaqa.ALMSolver({"tolerance": TOLERANCE, "dual_tolerance": TOLERANCE,
-                               "max_time": timedelta(minutes=5)}, inner)
-    x, _, stats = solver(alpaqa.Problem(Oracle()), problem.x0.copy(), np.zeros(rows.lb.size),
-                         asynchronous=False)
+    solver = alpaqa.ALMSolver(
+        {"tolerance": TOLERANCE, "dual_tolerance": TOLERANCE, "max_time": timedelta(minutes=5)},
+        inner,
+    )
+    x, _, stats = solver(
+        alpaqa.Problem(Oracle()), problem.x0.copy(), np.zeros(rows.lb.size), asynchronous=False
+    )
     return Answer(x, stats["status"] == alpaqa.SolverStatus.Converged)
 
 
@@ -161,15 +170,23 @@ def solve_slsqp(problem: Problem) -> Answer:
         return slopes.toarray() if sparse.issparse(slopes) else slopes
 
     def part(rows: Array) -> optimize.NonlinearConstraint:
-        return optimize.NonlinearConstraint(lambda z: smooth.constraints(z)[rows], smooth.lb[rows],
-                                            smooth.ub[rows], jac=lambda z: matrix(z)[rows])
+        return optimize.NonlinearConstraint(
+            lambda z: smooth.constraints(z)[rows],
+            smooth.lb[rows],
+            smooth.ub[rows],
+            jac=lambda z: matrix(z)[rows],
+        )
 
     equal = smooth.lb == smooth.ub
     result = optimize.minimize(
-        smooth.objective, smooth.z0, jac=smooth.gradient, method="SLSQP",
+        smooth.objective,
+        smooth.z0,
+        jac=smooth.gradient,
+        method="SLSQP",
         bounds=optimize.Bounds(smooth.low, smooth.high),
         constraints=[part(rows) for rows in (equal, ~equal) if rows.any()],
-        options={"ftol": 1e-9, "maxiter": 5000})
+        options={"ftol": 1e-9, "maxiter": 5000},
+    )
     return Answer(smooth.lift @ result.x, result.success)
 
 
@@ -198,10 +215,17 @@ def solve_ipopt(problem: Problem) -> Answer:
         lower = sparse.tril(smooth.curvature(somewhere, np.ones(m), 1)).nonzero()
         oracle.hessianstructure = lambda: lower
         oracle.hessian = lambda z, y, weight: entries(smooth.curvature(z, y, weight), lower)
-    solver = cyipopt.Problem(smooth.z0.size, m, oracle, smooth.low, smooth.high,
-                             smooth.lb, smooth.ub)
-    for option in [("print_level", 0), ("sb", "yes"), ("tol", 1e-7), ("mu_strategy", "adaptive"),
-                   ("bound_relax_factor", 0.0), ("limited_memory_max_history", 20)]:
+    solver = cyipopt.Problem(
+        smooth.z0.size, m, oracle, smooth.low, smooth.high, smooth.lb, smooth.ub
+    )
+    for option in [
+        ("print_level", 0),
+        ("sb", "yes"),
+        ("tol", 1e-7),
+        ("mu_strategy", "adaptive"),
+        ("bound_relax_factor", 0.0),
+        ("limited_memory_max_history", 20),
+    ]:
         solver.add_option(*option)
     z, info = solver.solve(smooth.z0)
     return Answer(smooth.lift @ z, info["status"] in (0, 1))

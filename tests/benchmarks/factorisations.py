@@ -16,7 +16,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from ippg import minimize_ip
-from ippg.linalg.sparse_ldl import OrderedPattern
+from ippg.kkt.sparse_ldl import OrderedPattern
 from tests.benchmarks import large_problems as large
 from tests.benchmarks.more_large_problems import image
 

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from ippg.linalg.convexify import convexify, is_definite
-from ippg.linalg.curvature import Curvature
-from ippg.linalg.limited_bfgs import LimitedBFGS
-from ippg.linalg.partitioned_sr1 import PartitionedSR1
+from ippg.hessians.convexify import convexify, is_definite
+from ippg.hessians.curvature import Curvature
+from ippg.hessians.limited_bfgs import LimitedBFGS
+from ippg.hessians.partitioned_sr1 import PartitionedSR1
 
 N = 7
 

@@ -6,9 +6,9 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
 
-from ippg.linalg import low_rank
-from ippg.linalg.curvature import Correction, Curvature
-from ippg.linalg.systems import Linearized, factor
+from ippg.hessians.curvature import Correction, Curvature
+from ippg.kkt import low_rank
+from ippg.kkt.systems import Linearized, factor
 from ippg.prox import L1, Ball, GroupL2, Nuclear, Simplex
 
 TERMS = {

@@ -5,12 +5,12 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from ippg.linalg import saddle
-from ippg.linalg.curvature import Correction, Curvature
-from ippg.linalg.kkt import KKTSystems, TooMuchFill
-from ippg.linalg.ordering import graph_of, has_small_separators, kkt_order
-from ippg.linalg.sparse_ldl import OrderedPattern, refine
-from ippg.linalg.sparse_lu import SparseLU
+from ippg.hessians.curvature import Correction, Curvature
+from ippg.kkt import saddle
+from ippg.kkt.ordering import graph_of, has_small_separators, kkt_order
+from ippg.kkt.sequence import KKTSystems, TooMuchFill
+from ippg.kkt.sparse_ldl import OrderedPattern, refine
+from ippg.kkt.sparse_lu import SparseLU
 
 N, M = 300, 120
 SHAPES = ["banded", "scattered", "dense-row", "dense-column", "long-rows"]

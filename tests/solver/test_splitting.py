@@ -8,8 +8,8 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 from ippg import minimize_ip
 from ippg.prox import L1, Composed, GroupL2, Nuclear, Rank, Stiefel
-from ippg.solver import splitting
-from ippg.solver.splitting.anderson import Anderson
+from ippg.solver.methods import splitting
+from ippg.solver.methods.splitting.anderson import Anderson
 from tests.benchmarks import spectral_problems as problems
 from tests.benchmarks.spectral import solve_counting
 from tests.solver.known import INFEASIBLE, LIMIT, STALLED, distance_to, guarded

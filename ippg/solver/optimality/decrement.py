@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ippg.arrays import EPS, Array, largest, length_of
-from ippg.linalg.curvature import Curvature
-from ippg.linalg.saddle import Solve
+from ippg.hessians.curvature import Curvature
+from ippg.kkt.saddle import Solve
 from ippg.solver.optimality.face import Face
 from ippg.solver.optimality.probes import Probes
 

@@ -8,9 +8,9 @@ import numpy as np
 from scipy import sparse
 
 from ippg.arrays import Array, Matrix, largest
-from ippg.linalg.curvature import Curvature
-from ippg.linalg.saddle import Solve
-from ippg.linalg.systems import Linearized, factor
+from ippg.hessians.curvature import Curvature
+from ippg.kkt.saddle import Solve
+from ippg.kkt.systems import Linearized, factor
 from ippg.problem.matrices import stack
 from ippg.problem.point import Point
 from ippg.problem.problem import Problem

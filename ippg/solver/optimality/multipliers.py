@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ippg.arrays import Array, any_of, length_of
-from ippg.linalg.curvature import Curvature
+from ippg.hessians.curvature import Curvature
 from ippg.problem.point import Point
 from ippg.problem.problem import Problem
 from ippg.prox._kinks import kinks_of

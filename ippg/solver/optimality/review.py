@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ippg.arrays import Array, any_of
-from ippg.linalg.curvature import Curvature
+from ippg.hessians.curvature import Curvature
 from ippg.problem.point import Point
 from ippg.solver.monitor import Monitor
 from ippg.solver.optimality import diagnosis

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ippg.arrays import EPS, Array, any_of, largest, scattered_signs
-from ippg.linalg.curvature import Curvature
+from ippg.hessians.curvature import Curvature
 from ippg.problem.point import Point
 from ippg.solver.optimality.decrement import Decrement, Secant
 from ippg.solver.optimality.face import active_face

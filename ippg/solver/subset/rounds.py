@@ -9,12 +9,12 @@ import numpy as np
 from scipy import sparse
 
 from ippg.arrays import Array
-from ippg.linalg.curvature import Curvature
+from ippg.hessians.curvature import Curvature
 from ippg.problem.budget import OutOfBudget
 from ippg.problem.point import Point
 from ippg.problem.problem import Problem
-from ippg.solver import sqp
-from ippg.solver.handover import continue_with_sqp
+from ippg.solver.methods import sqp
+from ippg.solver.methods.handover import continue_with_sqp
 from ippg.solver.monitor import Monitor
 from ippg.solver.path import Candidate, PathRun, Start, Stop
 from ippg.solver.settings import Settings

@@ -7,7 +7,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from ippg import minimize_ip
 from ippg.prox import L1, Cardinality, Composed, Simplex, Sphere
-from ippg.solver.fb.penalty import Penalty
+from ippg.solver.methods.fb.penalty import Penalty
 from ippg.solver.state import Status
 from tests.solver.fb.checks import Steps, circle, nearest, solve
 

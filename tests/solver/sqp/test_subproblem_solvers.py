@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from ippg.linalg.curvature import Curvature
+from ippg.hessians.curvature import Curvature
 from ippg.prox import L1, Ball, GroupL2
-from ippg.solver.sqp.nonsmooth import Nonsmooth
-from ippg.solver.sqp.solvers import interior, lagrangian
-from ippg.solver.sqp.solvers.active_set import ActiveSetSolver
-from ippg.solver.sqp.solvers.program import Limits, Program, Solution
-from ippg.solver.sqp.solvers.proximal_form import Elastic, Guess, ProximalForm
-from ippg.solver.sqp.solvers.semismooth import Semismooth
+from ippg.solver.methods.sqp.nonsmooth import Nonsmooth
+from ippg.solver.methods.sqp.solvers import interior, lagrangian
+from ippg.solver.methods.sqp.solvers.active_set import ActiveSetSolver
+from ippg.solver.methods.sqp.solvers.program import Limits, Program, Solution
+from ippg.solver.methods.sqp.solvers.proximal_form import Elastic, Guess, ProximalForm
+from ippg.solver.methods.sqp.solvers.semismooth import Semismooth
 
 N, M = 9, 4
 TERMS = {"none": None, "L1": L1(0.6), "groups": GroupL2([[0, 1], [2, 3, 4]], 0.8), "ball": Ball(1)}

@@ -1,0 +1,1 @@
+"""KKT systems and their factorisations, which all methods share."""

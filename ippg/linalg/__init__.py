@@ -1,1 +1,0 @@
-"""Models of curvature, and the linear systems of a Newton step."""

@@ -1,0 +1,1 @@
+"""The outer loop, the choice of a method, and restarts."""

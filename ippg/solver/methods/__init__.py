@@ -1,0 +1,1 @@
+"""The methods: a main loop each, and what only that method needs."""
