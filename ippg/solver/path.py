@@ -38,6 +38,8 @@ class Stop(Enum):
     CONVERGED = auto()  # `Monitor.should_stop` said so
     NO_PROGRESS = auto()  # no step pays, or the path does not suit the problem after all
     NOT_FINITE = auto()  # every step that might pay meets a value that is not finite
+    INFEASIBLE = auto()  # no step lowers the violation; the multipliers may be a Farkas certificate
+    UNBOUNDED = auto()  # the iterates run away along a ray
     SLOW = auto()  # the default method interrupted a long run
 
 
