@@ -16,6 +16,7 @@ from ippg.arrays import Array, Matrix
 from ippg.autodiff.function import Differentiable, Library, Products
 from ippg.autodiff.matrices import FromProducts, from_products
 from ippg.autodiff.patterns import probe_pattern, typical_row_count
+from ippg.cache import Cache
 from ippg.problem.matrices import SMALL_ENTRIES, SMALL_HESSIAN
 from ippg.problem.returns import as_scalar
 
@@ -44,7 +45,7 @@ class Functions(NamedTuple):
 class Autodiff:
     """Serves one problem. `often` is false if that is evaluated at one point only."""
 
-    def __init__(self, name: Any, often: bool, hessians: bool) -> None:
+    def __init__(self, name: Any, often: bool, hessians: bool, cache: Cache | None = None) -> None:
         if not (isinstance(name, str) and name in _MODULES):
             raise ValueError(f"`autodiff` must be 'jax' or 'torch', but got {reprlib.repr(name)}.")
         try:
@@ -54,7 +55,7 @@ class Autodiff:
                 f"`autodiff={name!r}` needs {name}, which is not installed. In the clone of ippg, "
                 f'run: pip install ".[{name}]"'
             ) from error
-        self.name, self.often, self.hessians = name, often, hessians
+        self.name, self.often, self.hessians, self.cache = name, often, hessians, cache
         self.library: Library = import_module(_MODULES[name]).LIBRARY
         #: By name, the functions whose first derivatives come from the library.
         self.differentiated: dict[str, Differentiable] = {}
