@@ -13,11 +13,12 @@ from ippg.problem.checks.prox import check_prox
 from ippg.problem.user import UserFunction
 from ippg.prox._base import Operator
 from ippg.prox._foreign import check_form, functions_of, max_step_of
+from ippg.term import Term
 
 
 def read_prox(
     prox: Any, n: int, errors: dict[str, Any], check: bool, max_step: float = inf
-) -> Operator | None:
+) -> Term | None:
     """Each user's prox is tested on its first call, which tells its size: strictly with `check`.
 
     The tests keep their steps below `max_step`, the option of that name.
@@ -27,12 +28,12 @@ def read_prox(
     wrap = partial(_black_box, errors=errors, check=check, longest_test_step=max_step)
     if not isinstance(prox, Operator):
         check_form(prox, "prox", " Extra arguments of `fun` go in `args=`.")
-        return wrap(prox)
+        return Term(wrap(prox))
     try:
         prox._check_size(n)
     except ValueError as error:
         raise ValueError(f"`prox` does not fit the {n} variables of `x0`: {error}") from None
-    return prox._map_parts(wrap)
+    return Term(prox._map_parts(wrap))
 
 
 def _black_box(

@@ -9,13 +9,15 @@ import numpy as np
 from scipy import sparse
 
 from ippg.arrays import Array, Step
+from ippg.jacobians import Diagonal, Implicit, Jacobian
 from ippg.problem.prober import Prober
 from ippg.prox._base import Operator
-from ippg.prox._jacobians import Diagonal, Implicit, Jacobian
 
 
 class BlackBox(Operator):
     """Serves one solve: it remembers how noisy the prox is."""
+
+    _foreign = True
 
     def __init__(
         self,
@@ -24,11 +26,11 @@ class BlackBox(Operator):
         jacobian: Callable[[Array, float], Any] | None = None,
         max_step: float = np.inf,
     ) -> None:
-        self.evaluate, self.value, self.jacobian = evaluate, value, jacobian
+        self._given_prox, self._given_value, self.jacobian = evaluate, value, jacobian
         self.max_step = max_step
         self.prober: Prober | None = None
         self.entrywise = False  # as far as the last Jacobian shows
-        self.unstructured = False  # whether each product with that Jacobian calls the prox
+        self._differenced = jacobian is None
 
     def __call__(self, x: Any) -> float:
         value = self._value(x)
@@ -40,10 +42,10 @@ class BlackBox(Operator):
     def _evaluate(self, v: Array, step: Step) -> tuple[Array, float | None]:
         if not np.isfinite(v).all():  # a failed step of ours is not the user's concern
             return np.full(v.size, np.nan), None
-        return self.evaluate(v, float(step))
+        return self._given_prox(v, float(step))
 
     def _value(self, x: Array) -> float | None:
-        return None if self.value is None else self.value(x)
+        return None if self._given_value is None else self._given_value(x)
 
     @property
     def _noise(self) -> float:
@@ -61,7 +63,7 @@ class BlackBox(Operator):
         else:
             self.prober = self.prober or Prober(v.size)
             found = self.prober.jacobian(lambda z: self.prox(z, step), v, point)
-            self.unstructured = isinstance(found, Implicit)
+            self._unstructured = isinstance(found, Implicit)
         self.entrywise = isinstance(found, Diagonal)
         return point, found
 

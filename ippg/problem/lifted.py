@@ -14,6 +14,7 @@ from ippg.problem.matrices import SMALL_ENTRIES, stack
 from ippg.problem.point import Point
 from ippg.problem.problem import Problem
 from ippg.prox._base import Operator
+from ippg.term import Term
 
 
 class LiftedProblem(Problem):
@@ -23,7 +24,7 @@ class LiftedProblem(Problem):
 
     def __init__(self, inner: Problem, matrix: Matrix, term: Operator) -> None:
         k = matrix.shape[0]
-        self.inner, self.term, self.n_auxiliary = inner, term, k
+        self.inner, self.term, self.n_auxiliary = inner, Term(term), k
         self.smooth, self.constraints, self.budget = inner.smooth, inner.constraints, inner.budget
         self.n, self.m = inner.n + k, inner.m + k
         small = self.n * self.m <= SMALL_ENTRIES

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from ippg.arrays import EPS, Array, largest, length_of
-from ippg.prox._jacobians import Diagonal, Implicit, Jacobian, LowRank, Product
+from ippg.jacobians import Diagonal, Implicit, Jacobian, LowRank, Product
 
 _MOST_DOUBTS = 5  # entries that are worth a probe of their own
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import reprlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from ippg.arrays import Array, Step
+from ippg.jacobians import Jacobian
 from ippg.prox._base import Operator
 from ippg.prox._blockwise import Selector, assemble
 from ippg.prox._box import Box
 from ippg.prox._builtin import Builtin
 from ippg.prox._foreign import as_operator, max_step_of
-from ippg.prox._jacobians import Jacobian
 from ippg.prox._parameters import as_array, indices, read_only
 
 
@@ -109,6 +109,10 @@ class Blocks(Builtin):
     def _map_parts(self, function: Callable[[Any], Operator]) -> Operator:
         pairs = zip(self.parts, self._parts, strict=True)
         return Blocks([(where, op._map_parts(function)) for (where, _), (_, op) in pairs])
+
+    def _leaves(self) -> Iterator[Operator]:
+        for _, op in self._parts:
+            yield from op._leaves()
 
     def _even_steps(self, steps: Array) -> Array:
         even = steps.copy()

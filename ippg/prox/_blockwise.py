@@ -8,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 
 from ippg.arrays import Array, Matrix, Step
-from ippg.prox._jacobians import Diagonal, Jacobian, LowRank, Product, stack_entries
+from ippg.jacobians import Diagonal, Jacobian, LowRank, Product, stack_entries
 
 Selector: TypeAlias = "slice | Array"
 

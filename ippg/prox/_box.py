@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from ippg.arrays import Array, Step
+from ippg.jacobians import Diagonal
 from ippg.prox._base import Operator
 from ippg.prox._builtin import Builtin, Set
-from ippg.prox._jacobians import Diagonal
 from ippg.prox._parameters import PerEntry, check_length, per_entry, require
 
 
@@ -111,6 +112,9 @@ class Boxed(Builtin):
     @property
     def _continuous_below(self) -> float:
         return self.op._continuous_below
+
+    def _leaves(self) -> Iterator[Operator]:
+        return self.op._leaves()
 
     def _even_steps(self, steps: Array) -> Step:
         return self.op._even_steps(steps)

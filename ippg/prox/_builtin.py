@@ -114,6 +114,8 @@ class Builtin(Operator):
 class Set(Builtin):
     """The indicator of a set. Its prox is a projection, whatever the step."""
 
+    _is_set = True
+
     @abstractmethod
     def _contains(self, x: Array) -> bool:
         """Membership up to rounding; false if x holds a NaN."""

@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ippg.arrays import Array, Step
+from ippg.jacobians import Diagonal
 from ippg.prox._base import Operator
 from ippg.prox._box import Boxed, clip, strictly_inside
 from ippg.prox._builtin import Set
-from ippg.prox._jacobians import Diagonal
 from ippg.prox._parameters import whole_number
 
 

@@ -11,11 +11,11 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from ippg.arrays import Array, Matrix, Step
+from ippg.jacobians import Jacobian
 from ippg.prox._base import Operator
 from ippg.prox._blocks import Blocks
 from ippg.prox._builtin import Builtin
 from ippg.prox._foreign import as_operator, max_step_of
-from ippg.prox._jacobians import Jacobian
 from ippg.prox._parameters import read_only, reals
 from ippg.prox._shifted import Shifted
 
@@ -123,11 +123,12 @@ def _read_matrix(value: Any) -> Matrix:
     return matrix
 
 
-def lift(op: Operator, n: int) -> tuple[Matrix | None, Operator]:
+def lift(op: Any, n: int) -> tuple[Matrix | None, Operator]:
     """A (k, n) matrix A, and an operator with a prox on (x, u) that equals `op` when u = A x.
 
     A term that has a prox already comes back as (None, op).
     """
+    op = getattr(op, "operator", op)  # TRANSITION
     direct, images = _split(op, n)
     if not images:
         return None, op

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ippg.arrays import Array, Step
+from ippg.jacobians import Diagonal, Jacobian, LowRank, rank_one
 from ippg.prox._base import Operator
 from ippg.prox._box import Boxed, clip, strictly_inside
 from ippg.prox._builtin import MEMBERSHIP_TOL, Builtin, Set
-from ippg.prox._jacobians import Diagonal, Jacobian, LowRank, rank_one
 from ippg.prox._parameters import number
 
 

@@ -11,9 +11,9 @@ import numpy as np
 
 from ippg.arrays import Array, Step
 from ippg.conversion import as_numbers
+from ippg.jacobians import Jacobian
 from ippg.prox._base import Operator
 from ippg.prox._builtin import Builtin
-from ippg.prox._jacobians import Jacobian
 
 #: An imaginary part of at most this many roundings, as an FFT leaves, is dropped.
 IMAGINARY_ROUNDINGS = 1000
@@ -109,6 +109,8 @@ class Foreign(Builtin):
     """
 
     source: Any
+
+    _foreign = True
 
     @property
     def max_step(self) -> float:

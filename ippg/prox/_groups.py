@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from ippg.arrays import Array, Step
+from ippg.jacobians import Grouped
 from ippg.prox._base import Operator
 from ippg.prox._builtin import Builtin
 from ippg.prox._euclidean import InCone, is_cone
-from ippg.prox._jacobians import Grouped
 from ippg.prox._parameters import PerEntry, indices, weights
 
 TINY = float(np.finfo(float).tiny)

@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ippg.arrays import Array, Step
+from ippg.jacobians import Diagonal
 from ippg.prox._base import Operator
 from ippg.prox._blocks import Blocks
 from ippg.prox._box import Box, clip, strictly_inside
-from ippg.prox._jacobians import Diagonal
 from ippg.prox._nonconvex import FoldedConcave
 from ippg.prox._separable import L1, ElasticNet, moves, soft_threshold
 from ippg.prox._shifted import Shifted
 
 
-class Kinks(NamedTuple):
+class AbsoluteValues(NamedTuple):
     """sum(weight * |x - center| + ridge * (x - center)**2 / 2) for lb <= x <= ub."""
 
     weight: Array
@@ -35,13 +35,19 @@ class Kinks(NamedTuple):
         return clip(wanted, least, np.where(x >= self.ub, np.inf, slope + play))
 
 
-def kinks_of(op: Operator | None, x: Array) -> Kinks | None:
+Kinks = AbsoluteValues  # TRANSITION
+
+
+def kinks_of(op: Operator | None, x: Array) -> AbsoluteValues | None:
     """`op` as kinks, or None if it has no such form.
 
     MCP and SCAD give their tangent at x: a convex bound from above with the same subgradients.
     """
+    op = getattr(op, "operator", op)  # TRANSITION
     n = x.size
-    kinks = Kinks(np.zeros(n), np.zeros(n), np.zeros(n), np.full(n, -np.inf), np.full(n, np.inf))
+    kinks = AbsoluteValues(
+        np.zeros(n), np.zeros(n), np.zeros(n), np.full(n, -np.inf), np.full(n, np.inf)
+    )
     if isinstance(op, L1):
         kinks.weight[:] = op.weight
     elif isinstance(op, FoldedConcave):
@@ -55,7 +61,7 @@ def kinks_of(op: Operator | None, x: Array) -> Kinks | None:
         inner = kinks_of(op._inner, x - op.center)
         if inner is None:
             return None
-        return Kinks(*inner[:2], *(place + op.center for place in inner[2:]))
+        return AbsoluteValues(*inner[:2], *(place + op.center for place in inner[2:]))
     elif isinstance(op, Blocks):
         for where, part in op._parts:
             inner = kinks_of(part, x[where])
@@ -69,12 +75,12 @@ def kinks_of(op: Operator | None, x: Array) -> Kinks | None:
 
 
 class Kinked(Operator):
-    """The operator of a `Kinks`."""
+    """The operator of `AbsoluteValues`."""
 
     _separable = True
     _convex = True
 
-    def __init__(self, kinks: Kinks) -> None:
+    def __init__(self, kinks: AbsoluteValues) -> None:
         self.kinks = kinks
 
     def __call__(self, x: Any) -> float:

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import linalg
 
 from ippg.arrays import Array, Step
+from ippg.jacobians import Diagonal, Jacobian
 from ippg.prox._builtin import MEMBERSHIP_TOL, Builtin, Set
-from ippg.prox._jacobians import Diagonal, Jacobian
 from ippg.prox._parameters import matrix_shape, number, whole_number
 from ippg.prox._spectral import Spectral
 
@@ -46,6 +46,8 @@ class OnSingularValues(Builtin):
     """A prox that keeps the singular vectors and replaces the singular values s by new ones."""
 
     shape: tuple[int, int]
+
+    _spectral = True
 
     @abstractmethod
     def _replaced(self, s: Array, step: float) -> Array:
@@ -288,6 +290,7 @@ class PSDCone(Set):
     side: int
 
     _convex = True
+    _spectral = True
 
     def __post_init__(self) -> None:
         self._store(side=whole_number(self.side, "side", least=1))

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ippg.arrays import EPS, Array, Step
-from ippg.prox._jacobians import Diagonal
+from ippg.jacobians import Diagonal
 from ippg.prox._parameters import PerEntry, number
 from ippg.prox._separable import Branch, Weighted, moves
 

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ippg.arrays import Array, Step
+from ippg.jacobians import Diagonal, Jacobian, rank_one
 from ippg.prox._base import Operator
 from ippg.prox._box import Boxed, clip, strictly_inside
 from ippg.prox._builtin import MEMBERSHIP_TOL, Builtin, Set
 from ippg.prox._filling import fill, fill_between
-from ippg.prox._jacobians import Diagonal, Jacobian, rank_one
 from ippg.prox._parameters import number
 
 #: A box still meets a set that it misses by this fraction, as ten caps of 0.1 miss a sum of 1.

@@ -9,10 +9,10 @@ from typing import TypeAlias
 import numpy as np
 
 from ippg.arrays import Array, Step
+from ippg.jacobians import Diagonal
 from ippg.prox._base import Operator
 from ippg.prox._box import Boxed, clip, strictly_inside
 from ippg.prox._builtin import Builtin
-from ippg.prox._jacobians import Diagonal
 from ippg.prox._parameters import PerEntry, check_length, weights
 
 #: A local minimiser of the prox objective for each entry, and its derivative in v.

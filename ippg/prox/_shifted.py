@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from ippg.arrays import EPS, Array, Step
+from ippg.jacobians import Jacobian
 from ippg.prox._base import Operator
 from ippg.prox._box import Boxed, clip
 from ippg.prox._builtin import Builtin
 from ippg.prox._foreign import as_operator, max_step_of
-from ippg.prox._jacobians import Jacobian
 from ippg.prox._parameters import PerEntry, check_length, per_entry, require
 
 
@@ -86,6 +86,9 @@ class Shifted(Builtin):
 
     def _map_parts(self, function: Callable[[Any], Operator]) -> Operator:
         return Shifted(self._inner._map_parts(function), self.center)
+
+    def _leaves(self) -> Iterator[Operator]:
+        return self._inner._leaves()
 
     def _value(self, x: Array) -> float | None:
         offset = x - self.center

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from ippg.arrays import Array, Step
-from ippg.prox._jacobians import Jacobian, Product
+from ippg.jacobians import Jacobian, Product
 
 
 @dataclass

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from ippg.prox._jacobians import Diagonal, LowRank
+from ippg.jacobians import Diagonal, LowRank
 
 
 def assert_jacobian(op, v, step):

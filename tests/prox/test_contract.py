@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import ippg.prox
-from ippg.prox._jacobians import Diagonal, LowRank
+from ippg.jacobians import Diagonal, LowRank
 from tests.prox.cases import ALL, WITH_PROX, Convex, N, Scalar, each
 from tests.prox.checks import assert_jacobian, assert_low_rank
 

@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.optimize import brentq
 
 from ippg import prox as P
-from ippg.prox._jacobians import Diagonal, LowRank
+from ippg.jacobians import Diagonal, LowRank
 from tests.prox.checks import assert_jacobian, assert_low_rank
 
 pytestmark = pytest.mark.usefixtures("rng")

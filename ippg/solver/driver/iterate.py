@@ -69,7 +69,7 @@ class Iterate:
             return 0.0
         # The state has g at u, and A x is only near u. A g that is not convex may jump between
         # them, as a count of nonzeros does, and A x may be just outside a set.
-        if problem.lifting is not None and (g is None or problem.term._convex):
-            exact = problem.term._value(np.concatenate([self.x, problem.lifting @ self.x]))
+        if problem.lifting is not None and (g is None or problem.term.convex):
+            exact = problem.term.value(np.concatenate([self.x, problem.lifting @ self.x]))
             g = exact if exact is not None and exact < np.inf else g
         return None if g is None else float(g)

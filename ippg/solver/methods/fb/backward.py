@@ -35,12 +35,12 @@ class Backward:
         self.bounded = bool(np.isfinite(self.lb).any() or np.isfinite(self.ub).any())
         self.folded = self.term
         if self.term is not None and self.bounded:
-            self.folded = self.term._within(self.lb, self.ub)
+            self.folded = self.term.within(self.lb, self.ub)
 
     def __call__(self, v: Array, step: float, y_bounds: Array | None = None) -> Landing | None:
         """The prox at v, or None if the iteration, which starts from y_bounds, did not settle."""
         if self.folded is not None:
-            return Landing(*self.folded._evaluate(v, step))
+            return Landing(*self.folded.evaluate(v, step))
         if self.term is None:
             return Landing(self.clip(v) if self.bounded else v, 0.0)
         return self._dykstra(v, step, np.zeros_like(v) if y_bounds is None else step * y_bounds)
@@ -58,7 +58,7 @@ class Backward:
         assert self.term is not None
         v = self.clip(v + np.abs(scatter(v, 1e-3)) * np.where(v < self.ub, 1, -1))
         for _ in range(_MOST_SWEEPS):
-            x, g = self.term._evaluate(v, EPS)
+            x, g = self.term.evaluate(v, EPS)
             v = self.clip(x)
             if np.abs(x - v).max() <= 4 * EPS * np.abs(x).max():
                 return Landing(v, g)
@@ -81,7 +81,7 @@ class Backward:
         size, least_gap, idle = np.abs(v).max(), np.inf, 0
         previous, run = push, 0
         for _ in range(_MOST_SWEEPS):
-            x, g = self.term._evaluate(v - push, step)
+            x, g = self.term.evaluate(v - push, step)
             pushed = x + push
             inside = self.clip(pushed)
             update = pushed - inside

@@ -115,5 +115,6 @@ def first_step(sub: Subproblem, z: Iterate, settings: Settings) -> float:
 
 
 def longest_step(sub: Subproblem, settings: Settings) -> float:
-    threshold = min(settings.max_step or math.inf, getattr(sub.problem.term, "max_step", math.inf))
+    term = sub.problem.term
+    threshold = min(settings.max_step or math.inf, math.inf if term is None else term.max_step)
     return min(_UNDER_THRESHOLD * threshold, _LONGEST_STEP)

@@ -47,7 +47,7 @@ def run(problem: Problem, settings: Settings) -> Run:
     """Check the start, move it into the domain of g if need be, and run Algorithm 1."""
     # The tolerances are absolute, so variables are taken to be of moderate size.
     sub = start.first_subproblem(problem, settings, np.clip(first_magnitudes(problem), 1e-3, 1.0))
-    landing = Landing(problem.x0, 0.0 if problem.term is None else problem.term._value(problem.x0))
+    landing = Landing(problem.x0, 0.0 if problem.term is None else problem.term.value(problem.x0))
     state = state_at(sub, landing, problem.c0)
     yield state
     if not is_finite(state.point):

@@ -91,7 +91,7 @@ def nudged(sub: Subproblem, z: Iterate, conflict: Array) -> tuple[Iterate, Landi
 def released(sub: Subproblem, conflict: Array) -> Subproblem | None:
     """The subproblem without the walls that may have trapped x; None if there are none."""
     problem = sub.problem
-    if problem.linear.all() and (problem.term is None or problem.term._convex):
+    if problem.linear.all() and (problem.term is None or problem.term.convex):
         return None  # a convex problem has no traps
     traps = conflict & np.isfinite(sub.wall) & ~problem.keep_feasible[sub.sides.row]
     if not traps.any():

@@ -1,0 +1,156 @@
+"""A nonsmooth term as the solver sees it. Nothing else of `ippg.prox` is the solver's concern."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from ippg.arrays import Array, Step
+from ippg.jacobians import Jacobian
+from ippg.prox._base import Operator
+from ippg.prox._box import Box
+from ippg.prox._counting import Count, split_count
+from ippg.prox._foreign import max_step_of
+from ippg.prox._kinks import AbsoluteValues, Kinked, kinks_of
+from ippg.structure import Structure
+
+__all__ = ["AbsoluteValues", "Count", "Counting", "Term"]
+
+
+class Counting(NamedTuple):
+    """A term as a choice of which entries are nonzero, plus what is left once that is made."""
+
+    count: Count
+    rest: Term | None
+
+
+class Term:
+    """A function g that has a prox.
+
+    Its functions take float arrays of the right size, check nothing, and never write to their
+    arguments. A step is a positive float, or whatever `even_steps` returns.
+    """
+
+    #: The prox at v: a global minimiser over x of g(x) + |x - v|^2 / (2 step).
+    prox: Callable[[Array, Step], Array]
+    #: The prox, and g there: 0 for a set, None where g is unknown.
+    evaluate: Callable[[Array, Step], tuple[Array, float | None]]
+    #: The prox, and its Jacobian at v.
+    linearize: Callable[[Array, Step], tuple[Array, Jacobian]]
+    #: g at any point, or None where only the prox can tell.
+    value: Callable[[Array], float | None]
+    #: The nearest thing to one step per entry that this prox can take.
+    even_steps: Callable[[Array], Step]
+
+    def __init__(self, operator: Operator) -> None:
+        # The operator's own methods, so that a call costs nothing extra.
+        self.operator = operator
+        self.prox, self.evaluate = operator._prox, operator._evaluate
+        self.linearize, self.value = operator._linearize, operator._value
+        self.even_steps = operator._even_steps
+        #: Whether g is a sum of functions of one entry each. Its Jacobian is then `Diagonal`.
+        self.separable = operator._separable
+        #: True only where g is known to be convex.
+        self.convex = operator._convex
+
+    @staticmethod
+    def of_box(lb: Array, ub: Array) -> Term:
+        return Term(Box(lb, ub))
+
+    @staticmethod
+    def of_absolute_values(absolute_values: AbsoluteValues) -> Term:
+        return Term(Kinked(absolute_values))
+
+    def within(self, lb: Array, ub: Array) -> Term | None:
+        """g plus the indicator of a box as one term, if their joint prox is exact."""
+        joint = self.operator._within(lb, ub)
+        if joint is None:
+            return None
+        return self if joint is self.operator else Term(joint)
+
+    @cached_property
+    def max_step(self) -> float:
+        """The prox may be called only with steps under this."""
+        return max_step_of(self.operator)
+
+    @cached_property
+    def continuous_below(self) -> float:
+        """The prox has no jumps for steps under this; 0 if it has some for every step."""
+        return self.operator._continuous_below
+
+    @property
+    def jumps(self) -> bool:
+        """Whether a solver should guard against jumps of the prox."""
+        return self.operator._jumps
+
+    @property
+    def noise(self) -> float:
+        """The error of the prox, relative to its argument."""
+        return self.operator._noise
+
+    def absolute_values(self, x: Array) -> AbsoluteValues | None:
+        """g as one weighted absolute value per entry, if it has that form.
+
+        MCP and SCAD give their tangent at x: a convex bound from above with the same subgradients.
+        """
+        return kinks_of(self.operator, x)
+
+    def structure(self, n: int) -> Structure | None:
+        """g on n entries as kinks, norms and cones, if it is convex and has that form."""
+        return self.operator._structure(n)
+
+    def counting(self, n: int) -> Counting | None:
+        """None unless g limits or prices the nonzeros among its n entries."""
+        count, rest = split_count(self.operator, n)
+        return None if count is None else Counting(count, None if rest is None else Term(rest))
+
+    @cached_property
+    def parts(self) -> tuple[Term, ...]:
+        """The terms that g combines, at any depth; g itself if it is no combination."""
+        return tuple(self if leaf is self.operator else Term(leaf) for leaf in self._leaves)
+
+    @cached_property
+    def is_set(self) -> bool:
+        """Whether g is known to take no value but 0 and inf."""
+        return all(leaf._is_set for leaf in self._leaves)
+
+    @cached_property
+    def spectral(self) -> bool:
+        """Whether the prox factorises a matrix, so that it and its Jacobian are costly."""
+        return any(leaf._spectral for leaf in self._leaves)
+
+    @cached_property
+    def foreign(self) -> bool:
+        """Whether g holds a user's prox, which may be inexact and does not pickle."""
+        return any(leaf._foreign for leaf in self._leaves)
+
+    @cached_property
+    def differenced(self) -> bool:
+        """Whether the Jacobian of the prox comes from differences."""
+        return any(leaf._differenced for leaf in self._leaves)
+
+    @property
+    def unstructured(self) -> bool:
+        """Whether each product with the Jacobian last returned calls a user's prox."""
+        return any(leaf._unstructured for leaf in self._leaves)
+
+    @cached_property
+    def _leaves(self) -> tuple[Operator, ...]:
+        return tuple(self.operator._leaves())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Term, (self.operator,)
+
+    # TRANSITION: until every caller has switched, a Term also passes for its operator.
+    def __getattr__(self, name: str) -> Any:
+        if name == "operator" or name.startswith("__"):
+            raise AttributeError(name)
+        return object.__getattribute__(self.operator, name)
+
+    def __call__(self, x: Any) -> float:
+        return self.operator(x)
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> Any:
+        return type(self.operator)
