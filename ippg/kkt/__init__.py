@@ -1,1 +1,12 @@
-"""KKT systems and their factorisations, which all methods share."""
+"""The linear systems of Newton steps under constraints.
+
+`systems.py` factors one system in the way that fits its structure, with or without a prox.
+"""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+from ippg.arrays import Array
+
+#: A factored system: from the right-hand sides (a, b) to the step and the multipliers (d, y).
+Solve: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]

@@ -2,21 +2,18 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Callable
 
 import numpy as np
 
 from ippg.arrays import Array
-from ippg.prox._jacobians import Product
-
-if TYPE_CHECKING:
-    from ippg.kkt.saddle import Solve
+from ippg.kkt import Solve
 
 _TOLERANCE = 1e-6
 _MOST_STEPS = 1000
 
 
-def conjugate_gradients(near: Solve, remainder: Product) -> Solve:
+def conjugate_gradients(near: Solve, remainder: Callable[[Array], Array]) -> Solve:
     """Solve the system of `near` with `remainder` added to its upper left block.
 
     Every iterate meets the rows as `near` does. Products with near's own matrix follow from

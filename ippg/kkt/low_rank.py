@@ -10,7 +10,8 @@ import numpy as np
 
 from ippg.arrays import Array
 from ippg.hessians.curvature import Correction
-from ippg.kkt.saddle import Solve, join, lu
+from ippg.kkt import Solve
+from ippg.kkt.saddle import join, lu
 
 #: Columns per block, so that a block stays in the processor's cache.
 _BLOCK = 4096

@@ -10,18 +10,17 @@ A singular system gives NaN, never an exception.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
 from ippg.arrays import Array, Matrix, dense, product
+from ippg.kkt import Solve
 from ippg.kkt.conjugate import conjugate_gradients
 from ippg.kkt.ordering import CHEAP_BLOCK, COSTLY_BLOCK
 from ippg.kkt.sparse_lu import SparseLU
-
-Solve: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
 
 #: Up to this order, dense LAPACK beats anything cleverer.
 SMALL = 200

@@ -18,9 +18,9 @@ from scipy import sparse
 
 from ippg.arrays import Array, Matrix, Step, dense, product
 from ippg.hessians.curvature import Curvature
-from ippg.kkt import low_rank, saddle
+from ippg.kkt import Solve, low_rank, saddle
 from ippg.kkt.conjugate import conjugate_gradients
-from ippg.kkt.saddle import Saddle, Solve
+from ippg.kkt.saddle import Saddle
 from ippg.kkt.sparse_lu import SparseLU
 from ippg.prox._jacobians import FEW_VECTORS, Diagonal, Jacobian, LowRank, Product
 

@@ -10,10 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ippg.arrays import largest
+from ippg.hessians.model import HessianModel
 from ippg.problem.problem import Problem
 from ippg.solver.methods.sqp import restoration
 from ippg.solver.methods.sqp.constraints import Constraints, classify, linearize
-from ippg.solver.methods.sqp.hessians import Hessian, choose_hessian
+from ippg.solver.methods.sqp.hessians import choose_hessian
 from ippg.solver.methods.sqp.model import Iterate, Model, build_model
 from ippg.solver.methods.sqp.multipliers import multipliers_at, normal_at
 from ippg.solver.methods.sqp.nonsmooth import Nonsmooth
@@ -42,7 +43,7 @@ class Setup(NamedTuple):
     constraints: Constraints
     term: Nonsmooth
     scales: StepScales
-    hessian: Hessian  # the one thing that learns in place, since it may be large
+    hessian: HessianModel  # the one thing that learns in place, since it may be large
 
 
 class Standstill(NamedTuple):
@@ -198,7 +199,7 @@ def _differences_are_to_blame(model: Model, monitor: Monitor) -> bool:
     return model.iterate.in_domain and model.iterate.point.truncation is not None
 
 
-def _state(model: Model, step: TrialStep | None, hessian: Hessian, converged: bool) -> State:
+def _state(model: Model, step: TrialStep | None, hessian: HessianModel, converged: bool) -> State:
     iterate = model.iterate
     solution = iterate.last if step is None else step.solution
     complementarity = abs(solution.y.dot(model.linear.jacobian.dot(solution.d)))

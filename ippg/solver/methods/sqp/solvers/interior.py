@@ -13,7 +13,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ippg.arrays import Array
-from ippg.kkt.saddle import Solve
+from ippg.kkt import Solve
 from ippg.kkt.sparse_lu import SparseLU
 from ippg.kkt.systems import factor_smooth
 from ippg.prox._kinks import Kinks

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ippg.arrays import EPS, Array, Matrix, Step
-from ippg.kkt.saddle import Solve
+from ippg.kkt import Solve
 from ippg.kkt.systems import Linearized, factor
 from ippg.prox._jacobians import Diagonal, Jacobian
 from ippg.solver.methods.sqp.nonsmooth import FARTHEST
