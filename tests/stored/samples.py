@@ -1,8 +1,8 @@
 """The solves and operators whose pickles are kept, and the script that wrote them.
 
-The folder `0.1.0` was written by that release (commit 03b832b), with numpy 1.24 and scipy 1.11,
-whose pickles later versions can read too. Never write it again. To add a release, put it first on
-the path and run this file with a new folder:
+The folders `0.1.0` and `0.2.0` were written by those releases (commits 03b832b and 72a31d6), with
+numpy 1.24 and scipy 1.11, whose pickles later versions can read too. Never write them again. To add
+a release, put it first on the path and run this file with a new folder:
 
     PYTHONPATH=path/to/release python tests/stored/samples.py tests/stored/VERSION
 """
@@ -71,9 +71,12 @@ def operators():
 
 
 def plain(value):
-    """As JSON holds it, which is the record that a loaded pickle is compared with."""
+    """As JSON holds it, which is the record that a loaded pickle is compared with.
+
+    `hess_inv` is computed when it is read, so `analysed.py` tests it.
+    """
     if isinstance(value, dict):
-        return {key: plain(item) for key, item in value.items()}
+        return {key: plain(item) for key, item in value.items() if key != "hess_inv"}
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
@@ -85,6 +88,8 @@ def behaviour(op):
 
 
 def write(folder):
+    import analysed  # beside this script
+
     results = {name: solve(name) for name in SOLVES}
     assert all(result.success for result in results.values())
     results["unfinished"] = solve("dense", maxiter=2)
@@ -94,6 +99,12 @@ def write(folder):
     (folder / "operators.pickle").write_bytes(pickle.dumps(operators(), 4))
     record = {"results": plain(results), "operators": [behaviour(op) for op in operators()]}
     (folder / "record.json").write_text(json.dumps(record) + "\n")
+    results = {label: analysed.solve(label) for label in analysed.SOLVES}
+    assert all(result.success for result in results.values())
+    (folder / "analysed.pickle").write_bytes(pickle.dumps(results, 4))
+    loaded = pickle.loads((folder / "analysed.pickle").read_bytes())
+    shown = {label: analysed.record(result) for label, result in loaded.items()}
+    (folder / "analysed-record.pickle").write_bytes(pickle.dumps(shown, 4))
     for name in ("rosenbrock", "pca-thetas", "pca-regret", "pca-size"):
         run_experiment([name, "--tiny", "--out", str(folder / "experiments")])
     for figure in folder.glob("experiments/*.png"):
