@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
 
 from ippg.arrays import Array, Matrix, dense
+from ippg.cache import Cache, fetch, pattern_key
 from ippg.problem.blocks import Block, LinearBlock, NonlinearBlock
 from ippg.problem.budget import Budget
 from ippg.problem.differences.colouring import Colouring
@@ -34,14 +35,19 @@ class Joined:
 class Bundle:
     """Nonlinear blocks that are probed together, because they are differenced alike."""
 
-    def __init__(self, blocks: list[NonlinearBlock], budget: Budget, workers: Workers) -> None:
+    def __init__(
+        self, blocks: list[NonlinearBlock], budget: Budget, workers: Workers, cache: Cache | None
+    ) -> None:
         self.blocks, self.budget, self.workers = blocks, budget, workers
         self.rows = _row_indices(blocks)
         first = blocks[0]
         self.function = first.fun if len(blocks) == 1 else Joined([b.fun for b in blocks])
         self.differencer = None
         if isinstance(first.jac, Rule):
-            colouring = None if first.sparsity is None else Colouring(first.sparsity)
+            colouring = None
+            if (pattern := first.sparsity) is not None:
+                key = "colouring", pattern_key(pattern)
+                colouring = fetch(cache, key, partial(Colouring, pattern))
             self.differencer = Differencer(self.sample, first.jac, first.precision, colouring)
 
     def sample(self, probes: Array) -> Array:
@@ -75,7 +81,14 @@ class Linearization:
 
 
 class ConstraintFunction:
-    def __init__(self, blocks: list[Block], x0: Array, budget: Budget, workers: Workers) -> None:
+    def __init__(
+        self,
+        blocks: list[Block],
+        x0: Array,
+        budget: Budget,
+        workers: Workers,
+        cache: Cache | None = None,
+    ) -> None:
         self.blocks, self.budget, self.n = blocks, budget, len(x0)
         self.m = 0
         for block in blocks:
@@ -96,7 +109,9 @@ class ConstraintFunction:
         self._matrix = stack([block.matrix for block in linear], self.n)
         self.linear = np.zeros(self.m, dtype=bool)
         self.linear[self._linear_rows] = True
-        self.bundles = [Bundle(group, budget, workers) for group in _alike(self.nonlinear)]
+        for block in self.nonlinear:  # a modelling library can tell which of its rows are linear
+            self.linear[block.rows] = getattr(block.fun.function, "linear_rows", False)
+        self.bundles = [Bundle(group, budget, workers, cache) for group in _alike(self.nonlinear)]
         self.differenced = [(b, b.differencer) for b in self.bundles if b.differencer]
         self._check_size()
 

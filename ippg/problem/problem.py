@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -18,7 +19,7 @@ from ippg.problem.guard import Guard
 from ippg.problem.objective import Objective
 from ippg.problem.point import Point
 from ippg.problem.user import UserFunction
-from ippg.prox._base import Operator
+from ippg.term import Term
 
 
 class Problem:
@@ -32,12 +33,18 @@ class Problem:
     #: Trailing variables, and as many trailing constraints, that stand for `lifting @ x`.
     n_auxiliary = 0
     lifting: Matrix | None = None
+    #: The terms that act on those variables.
+    images: tuple[Any, ...] = ()
+    #: Whether `lifting`, and with it the Jacobian, is known only by products.
+    matrix_free = False
+    #: What the user calls each variable, if they have names.
+    names: Callable[[int], str] | None = None
 
     def __init__(
         self,
         smooth: Objective,
         constraints: ConstraintFunction,
-        term: Operator | None,
+        term: Term | None,
         x0: Array,
         lb: Array,
         ub: Array,
@@ -57,6 +64,7 @@ class Problem:
             or (smooth.hess is not None and smooth.differencer is None)
         )
         self._curved = [block for block in constraints.nonlinear if _has_hessian(block)]
+        self._joint = _joint_hessian(smooth, self._curved)
         self.exact_constraints = self.linear.copy()
         for block in self._curved:
             self.exact_constraints[block.rows] = True
@@ -64,6 +72,11 @@ class Problem:
         self.any_differences = bool(differencers)
         #: Whether some first derivative comes from real finite differences.
         self.differenced = any(d.scheme != COMPLEX for d in differencers)
+
+    @property
+    def direct(self) -> Term | None:
+        """The term that acts on x itself."""
+        return self.term
 
     @property
     def nfev(self) -> int:
@@ -98,6 +111,9 @@ class Problem:
 
     def constraint_name(self, row: int) -> str:
         return self.constraints.name(row)
+
+    def variable_name(self, column: int) -> str:
+        return f"x[{column}]" if self.names is None else self.names(column)
 
     def point(self, x: Array, f: float, c: Array, strict: Array, typical_x: Array) -> Point:
         """Evaluate the gradient and the Jacobian at x, where f and c are known."""
@@ -153,6 +169,12 @@ class Problem:
 
     def hessian(self, point: Point, y: Array, strict: Array, typical_x: Array) -> Any:
         """The exact parts of the Lagrangian's Hessian: dense, sparse, an operator or None."""
+        if self._joint is not None:
+            block = self._curved[0]
+            self.smooth.nhev += 1
+            block.nhev += 1
+            whole = hessians.from_function(self._joint, point.x, y[block.rows].copy())
+            return hessians.finite_part(whole)
         parts = [self.objective_hessian(point, strict, typical_x)] if self.exact_objective else []
         parts += [self.block_hessian(b, point, y[b.rows].copy(), typical_x) for b in self._curved]
         return hessians.finite_part(hessians.total(parts, self.n))
@@ -220,6 +242,17 @@ def weighted_gradients(block: NonlinearBlock, y: Array, probes: Array) -> Array:
     assert isinstance(block.jac, UserFunction)
     block.njev += len(probes)
     return np.array([block.jac(probe).T @ y for probe in probes])
+
+
+def _joint_hessian(smooth: Objective, curved: list[NonlinearBlock]) -> UserFunction | None:
+    """One call for the objective and the constraints, where a modelling library offers it."""
+    hess = curved[0].hess if len(curved) == 1 else None
+    if not (isinstance(hess, UserFunction) and isinstance(smooth.hess, UserFunction)):
+        return None
+    both: Any = hess.function
+    if getattr(both, "objective", None) is not smooth.hess.function:
+        return None
+    return UserFunction(both.lagrangian, hess.errors, (), hess.read)
 
 
 def _has_hessian(block: NonlinearBlock) -> bool:

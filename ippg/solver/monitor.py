@@ -106,7 +106,7 @@ class Monitor:
 
     def relative_gaps(self, point: Point, y: Array, scales: Array) -> Array:
         magnitudes, term = abs(point.jacobian), self.problem.term
-        noise = _ROUNDINGS * EPS + (0.0 if term is None else min(term._noise, DUAL_TOL))
+        noise = _ROUNDINGS * EPS + (0.0 if term is None else min(term.noise, DUAL_TOL))
         rounding = noise * (np.abs(point.c) + magnitudes.dot(np.abs(point.x)))
         gaps = np.maximum(constraint_gaps(self.problem, point, y) - rounding, 0.0)
         return gaps / np.maximum(magnitudes.dot(scales), self._least_constraint_scales)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ippg.arrays import Array
+from ippg.arrays import Array, Matrix
 from ippg.problem.point import Point
 
 #: Below this share of |x|, the default tolerance times a scale would be lost in rounding.
@@ -16,6 +16,15 @@ _LEAST = 1e-12
 #: An offset in x inflates the objective's terms, so they count for this many times their sum at
 #: most. But they may also cancel by chance, so they always keep the second share.
 _BEYOND_SUM, _LEAST_LEFT = 100.0, 1e-3
+
+
+def constraint_scales(jacobian: Matrix, scales: Array, excess: Array) -> Array:
+    """How far each constraint moves when every variable moves by its scale; 1 if not at all.
+
+    Far outside, a constraint that is flat must not outweigh the others, so its `excess` counts too.
+    """
+    span = np.maximum(abs(jacobian).dot(scales), 0.1 * np.abs(excess))
+    return np.where(span > 0, span, 1.0)
 
 
 class Scales(NamedTuple):

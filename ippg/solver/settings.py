@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 from ippg.arrays import Array
+from ippg.cache import Cache
 from ippg.solver.state import WarmStart
 
 
@@ -25,7 +25,7 @@ class Settings:
     warm_start: WarmStart | None = None
     max_step: float | None = None
     memory: int | None = None  # quasi-Newton pairs; giving it selects the limited-memory model
-    cache: Any = None  # the caller's `ippg.Cache`, for patterns, colourings and orderings
+    cache: Cache | None = None  # what solves of one model share
 
     # The paper's parameters, with its defaults.
     mu0: float = 1.0

@@ -22,7 +22,9 @@ def check_derivatives(problem: Problem) -> None:
     if not np.isfinite(problem.x0).all():
         return
     if problem.term is not None:
-        problem.term._evaluate(problem.x0, _short_step(problem))  # a user's prox checks itself
+        problem.term.evaluate(
+            problem.x0, min(1.0, problem.term.max_step / 2)
+        )  # a user's checks itself
     if isinstance(problem, LiftedProblem):
         problem = problem.inner
     x, c, typical_x = problem.x0, problem.c0, first_magnitudes(problem)
@@ -37,8 +39,10 @@ def check_derivatives(problem: Problem) -> None:
     _check_objective(problem, point, strict, typical_x)
 
 
-def _short_step(problem: Problem) -> float:
-    return min(1.0, getattr(problem.term, "max_step", np.inf) / 2)
+def _gradient_entry(problem: Problem, row: int, column: int) -> str:
+    if problem.names is None:
+        return f"entry [{column}]"
+    return f"the entry for {problem.variable_name(column)}"
 
 
 def _matrix_entry(row: int, column: int) -> str:
@@ -51,7 +55,7 @@ def _check_objective(problem: Problem, point: Point, strict: Array, typical_x: A
         values = Comparison(
             smooth.sample, np.array([point.f]), region, typical_x, problem.precision
         )
-        values.check("jac", point.gradient[None], lambda _, column: f"entry [{column}]")
+        values.check("jac", point.gradient[None], partial(_gradient_entry, problem))
     if smooth.hessp is None and not isinstance(smooth.hess, UserFunction):
         return
     name = "hess" if smooth.hessp is None else "hessp"

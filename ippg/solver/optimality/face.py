@@ -9,14 +9,14 @@ from scipy import sparse
 
 from ippg.arrays import Array, Matrix, largest
 from ippg.hessians.curvature import Curvature
-from ippg.kkt.saddle import Solve
+from ippg.jacobians import Diagonal
+from ippg.kkt import Solve
 from ippg.kkt.systems import Linearized, factor
 from ippg.problem.matrices import stack
 from ippg.problem.point import Point
 from ippg.problem.problem import Problem
-from ippg.prox._base import Operator
-from ippg.prox._jacobians import Diagonal
 from ippg.solver.state import Multipliers
+from ippg.term import Term
 
 #: Lets dependent constraints share their multipliers; relative to each one's own compliance.
 _DUAL_REGULARISATION = 1e-13
@@ -58,13 +58,13 @@ def active_face(problem: Problem, point: Point, multipliers: Multipliers, diagon
     return Face(active, normals, g, diagonal)
 
 
-def _linearized(term: Operator, x: Array, subgradient: Array, diagonal: Array) -> Linearized:
-    longest = min(getattr(term, "max_step", np.inf), term._continuous_below or np.inf) / 2
-    step = term._even_steps(np.minimum(1 / diagonal, longest))
+def _linearized(term: Term, x: Array, subgradient: Array, diagonal: Array) -> Linearized:
+    longest = min(term.max_step, term.continuous_below or np.inf) / 2
+    step = term.even_steps(np.minimum(1 / diagonal, longest))
     for _ in range(_MOST_TRIES):
         move = step * subgradient
-        back, jacobian = term._linearize(x + move, step)
-        if term._convex or largest(np.abs(back - x)) <= 1e-3 * largest(np.abs(move)):
+        back, jacobian = term.linearize(x + move, step)
+        if term.convex or largest(np.abs(back - x)) <= 1e-3 * largest(np.abs(move)):
             break
         step = _SHORTER * step
     return Linearized(jacobian, step, False)

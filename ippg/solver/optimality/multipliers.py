@@ -8,7 +8,6 @@ from ippg.arrays import Array, any_of, length_of
 from ippg.hessians.curvature import Curvature
 from ippg.problem.point import Point
 from ippg.problem.problem import Problem
-from ippg.prox._kinks import kinks_of
 from ippg.solver.monitor import Monitor
 from ippg.solver.optimality.face import active_face
 from ippg.solver.optimality.residual import lagrangian_gradient, residual_at
@@ -44,26 +43,37 @@ def least_squares_multipliers(
     before = length_of(residual.values * magnitudes)
     if not (problem.m and before > 0):
         return None
-    metric = length_of(residual.terms * magnitudes) / (magnitudes * magnitudes)
+    fitted = fitted_multipliers(problem, point, given, magnitudes)
+    after = length_of(residual_at(point, fitted).values * magnitudes)
+    return fitted if after < _BETTER * before else None
+
+
+def fitted_multipliers(
+    problem: Problem, point: Point, given: Multipliers, scales: Array
+) -> Multipliers:
+    """The least-squares estimate, on the equalities and the limits that `given` marks as active.
+
+    An inequality whose multiplier would change its sign is dropped.
+    """
+    residual = residual_at(point, given)
+    metric = length_of(residual.terms * scales) / (scales * scales)
     face = active_face(problem, point, given, metric + 1e-300)
     solve = face.factor(Curvature(face.diagonal))
     if solve is None or not face.active.size:
-        return None
+        return given
     y, unmoved, left = given.y.copy(), np.zeros(face.normals.shape[0]), residual.values
     for _ in range(_REFINEMENTS):
         change = solve(-left, unmoved)[1]
         y[face.active] += change[: face.active.size]
         left = left + face.normals.T.dot(change)
     y[(y * given.y < 0) & (problem.c_lb < problem.c_ub)] = 0.0
-    fitted = _completed(problem, point, y, given.subgradient)
-    after = length_of(residual_at(point, fitted).values * magnitudes)
-    return fitted if after < _BETTER * before else None
+    return _completed(problem, point, y, given.subgradient)
 
 
 def _completed(problem: Problem, point: Point, y: Array, subgradient: Array) -> Multipliers:
     x, wanted = point.x, -lagrangian_gradient(point, y)
     if problem.term is not None:
-        if (kinks := kinks_of(problem.term, x)) is not None:
+        if (kinks := problem.term.absolute_values(x)) is not None:
             subgradient = kinks.nearest_subgradient(x, wanted)
         wanted = wanted - subgradient
     y_bounds = wanted * np.where(wanted < 0, x <= problem.lb, x >= problem.ub)

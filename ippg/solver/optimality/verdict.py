@@ -192,11 +192,11 @@ def _by_single_variables(
     first_order = objective_terms.dot(scales.variables) + scales.variation or scales.value
     terms = np.minimum(residual.terms, first_order / scales.variables)
     stiffness = diagonal + terms * terms / (first_order or 1.0)
-    if (term := problem.term) is not None and not term._separable:
+    if (term := problem.term) is not None and not term.separable:
         # A g that couples the variables holds each one by the others.
         stiffness += first_order / scales.variables.dot(scales.variables)
         size = largest(np.abs(point.x) * stiffness + np.abs(multipliers.subgradient))
-        slope = np.maximum(slope - _PROX_NOISE * term._noise * size, 0.0)
+        slope = np.maximum(slope - _PROX_NOISE * term.noise * size, 0.0)
     longest = evidence.horizon * probes.ranges
     free_gain = gain = _largest_gain(slope, stiffness, longest)
 
