@@ -7,7 +7,10 @@ of its own and one item at a time, so the end of a pipe tells which item was los
 from __future__ import annotations
 
 import multiprocessing
+import os
 import pickle
+import subprocess
+import sys
 import traceback
 from collections import deque
 from collections.abc import Sequence
@@ -81,7 +84,11 @@ class ProcessPool:
 class _Worker:
     def __init__(self) -> None:
         self.pipe, far_end = multiprocessing.Pipe()
-        self.process = multiprocessing.Process(target=_serve, args=(far_end,))
+        self.process: Any = (
+            _FreshProcess(far_end)
+            if _fork_would_hang()
+            else multiprocessing.Process(target=_serve, args=(far_end,))
+        )
         with far_end:  # once the worker alone holds it, its death ends the pipe
             self.process.start()
 
@@ -120,13 +127,65 @@ class _Worker:
         self.pipe.close()
 
 
+class _FreshProcess:
+    """A worker in a new interpreter. Unlike a spawned one, it does not run the user's script again.
+
+    A script that was written for forked workers need not guard its work by `__name__`.
+    """
+
+    def __init__(self, pipe: Any) -> None:
+        self._handle = pipe.fileno()
+
+    def start(self) -> None:
+        code = (
+            f"import sys; sys.path[:] = {list(map(str, sys.path))!r}; "
+            "from ippg.processes import _serve; from multiprocessing.connection import Connection; "
+            f"_serve(Connection({self._handle}))"
+        )
+        environment = dict(os.environ)
+        if jax := sys.modules.get("jax"):  # the script may have switched it on
+            environment["JAX_ENABLE_X64"] = str(jax.config.jax_enable_x64)
+        self._process = subprocess.Popen(
+            [sys.executable, "-c", code],
+            stdin=subprocess.DEVNULL,
+            pass_fds=[self._handle],
+            env=environment,
+        )
+
+    @property
+    def exitcode(self) -> int | None:
+        return self._process.returncode
+
+    def kill(self) -> None:
+        self._process.kill()
+
+    def join(self) -> None:
+        self._process.wait()
+
+
+def _fork_would_hang() -> bool:
+    """A fork copies no threads, and JAX or CUDA would wait for theirs once they have run."""
+    chosen = multiprocessing.get_start_method(allow_none=True)
+    if (chosen or multiprocessing.get_all_start_methods()[0]) != "fork":
+        return False
+    if (torch := sys.modules.get("torch")) and torch.cuda.is_initialized():
+        return True
+    # JAX has no public way to ask. Should this one go, assume that it has run.
+    backends = sys.modules.get("jax._src.xla_bridge")
+    has_run = getattr(backends, "backends_are_initialized", lambda: True)
+    return sys.modules.get("jax") is not None and has_run()
+
+
 def _serve(pipe: Any) -> None:
     """A worker's life: answer each request, until it is dismissed or its parent is gone."""
+    if torch := sys.modules.get("torch"):
+        torch.set_num_threads(1)  # after a fork, OpenMP would wait for threads that are gone
+    # Forked workers hold each other's pipes open, so the end of the pipe does not suffice there.
     parent = multiprocessing.parent_process()
-    assert parent is not None
+    watched = [pipe] if parent is None else [pipe, parent.sentinel]
     with suppress(EOFError, ConnectionError, KeyboardInterrupt):
         pipe.send("ready")
-        while pipe in wait([pipe, parent.sentinel]) and (request := pipe.recv()) is not None:
+        while pipe in wait(watched) and (request := pipe.recv()) is not None:
             pipe.send_bytes(_answer(*request))
 
 

@@ -1,4 +1,4 @@
-"""A function of the user's, with the products that automatic differentiation gives."""
+"""A function of the user's, with the derivatives that a library gives."""
 
 from __future__ import annotations
 
@@ -7,19 +7,32 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
 from ippg.arrays import Array, Matrix
+from ippg.cache import Cache
 
-#: Takes seeds (k, n) or (k, m), and gives a row for each.
-Products: TypeAlias = Callable[[Array], Array]
+Jacobian: TypeAlias = Callable[[Array], Matrix]
+#: Takes x and weights, and gives the Hessian of the weighted sum of the values.
+Hessian: TypeAlias = Callable[[Array, Array], Matrix]
+
+
+class Request(NamedTuple):
+    """A function to differentiate."""
+
+    name: str  # for messages
+    function: Callable[..., Any]
+    args: tuple
+    x: Array  # a point at which it may be called
+    often: bool  # false if it is evaluated at one point only
+    cache: Cache | None
 
 
 class Differentiable(ABC):
-    """From n variables to m values. All that goes in and comes out is numpy's."""
+    """From n variables to m values. All that goes in and comes out is numpy's or scipy's."""
 
     m: int
-    #: Whether it has second derivatives that are quick enough to be worth using.
-    has_hessian: bool
     #: Whether it may have taken a value out of the library, which loses that value's derivative.
-    suspect: bool
+    suspect = False
+    #: Which values are linear in x, if the library can tell.
+    linear_rows: Array | bool = False
 
     @abstractmethod
     def values(self, x: Array) -> Array: ...
@@ -29,39 +42,26 @@ class Differentiable(ABC):
         """From one pass: the values, and the gradient of their weighted sum."""
 
     @abstractmethod
-    def reverse(self, x: Array, seeds: Array) -> Array:
-        """seeds @ Jacobian."""
+    def jacobian(self, pattern: Matrix | None) -> Jacobian:
+        """`pattern` is the user's own, if there is one."""
 
     @abstractmethod
-    def forward(self, x: Array, seeds: Array) -> Array:
-        """seeds @ Jacobian.T."""
-
-    @abstractmethod
-    def second(self, x: Array, weights: Array, seeds: Array) -> Array:
-        """seeds @ the Hessian of the weighted sum of the values."""
-
-    def jacobian_pattern(self) -> Matrix | None:
-        """A pattern that holds at every x, if the library can tell it from the code."""
-        return None
-
-    def hessian_pattern(self) -> Matrix | None:
-        return None
+    def hessian(self, x: Array) -> Hessian | None:
+        """None if it does not exist, or would cost more than a quasi-Newton model loses."""
 
 
 class Library(NamedTuple):
-    #: From a name for messages, a function, its extra arguments, a point at which it may be
-    #: called, and whether it will be called often.
-    differentiable: Callable[[str, Callable[..., Any], tuple, Array, bool], Differentiable]
+    differentiable: Callable[[Request], Differentiable]
     #: Calls a function on the library's arrays, in float64, and returns numpy's.
-    call: Callable[..., Any]
+    call: Callable[[Callable[..., Any], tuple[Array, ...], tuple], Any]
+    #: What the user can do about a value that leaves the library.
+    advice: str
+    #: Whether it forms a Hessian as an expression, and not from a product for each column.
+    is_symbolic: bool = False
 
 
-def left_the_library(name: str, library: str, module: str) -> str:
-    return (
-        f"`{name}` takes a value that depends on x out of {library}, so `autodiff` cannot "
-        f"differentiate it. Use the functions of `{module}` in place of those of numpy, scipy and "
-        "`math`, join values with `stack`, and avoid `float()` and `.item()`. Or give its `jac`."
-    )
+def left_the_library(name: str, advice: str) -> TypeError:
+    return TypeError(f"`{name}` takes a value that depends on x out of {advice} Or give its `jac`.")
 
 
 def not_numbers(name: str, returned: Any) -> ValueError:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import TypeAlias
 
@@ -10,8 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from ippg.arrays import Array, Matrix
-from ippg.autodiff.function import Products
-from ippg.autodiff.patterns import probe_pattern
+from ippg.autodiff.patterns import Products, probe_pattern
 from ippg.problem.differences.colouring import colour_columns
 from ippg.problem.matrices import check_dense_size
 
@@ -19,22 +18,42 @@ from ippg.problem.matrices import check_dense_size
 _BATCH = 32
 #: A pattern is incomplete if a random product is off by this share of its terms.
 _MISMATCH = 1e-8
+#: A pattern holds at most this many times the entries that were last seen.
+_MOST_GROWTH = 3
 
 #: The matrix, from its reverse and its forward products.
 FromProducts: TypeAlias = Callable[[Products, Products], Matrix]
 
 
-def from_products(pattern: Matrix | None, shape: tuple[int, int]) -> FromProducts:
-    return partial(_dense, shape=shape) if pattern is None else SparseMatrices(pattern)
+def from_products(
+    pattern: Matrix | None, shape: tuple[int, int], has_forward: bool = True
+) -> FromProducts:
+    if pattern is None:
+        return partial(_dense, shape=shape, has_forward=has_forward)
+    return SparseMatrices(pattern, has_forward)
 
 
-def _dense(reverse: Products, forward: Products, shape: tuple[int, int]) -> Array:
+def _dense(
+    reverse: Products, forward: Products, shape: tuple[int, int], has_forward: bool
+) -> Array:
     """By rows or by columns, whichever are fewer."""
     check_dense_size(shape, "A Jacobian from `autodiff`", "Split the constraint, or give `jac`.")
     m, n = shape
-    if m <= n:
-        return _in_batches(reverse, np.eye(m))
-    return _in_batches(forward, np.eye(n)).T
+    if m <= n or not has_forward:
+        return _unit_products(reverse, m)
+    return _unit_products(forward, n).T
+
+
+def _unit_products(products: Products, count: int) -> Array:
+    if count <= _BATCH:
+        return products(np.eye(count))
+    return np.concatenate([products(seeds) for seeds in _unit_seeds(count)])[:count]
+
+
+def _unit_seeds(count: int) -> Iterator[Array]:
+    """The identity in batches of one shape, so that the last may end in rows of zeros."""
+    size = -(-count // -(-count // _BATCH))
+    return (np.eye(size, count, first) for first in range(0, count, size))
 
 
 class Compression:
@@ -44,7 +63,7 @@ class Compression:
     comes from a forward product of its own.
     """
 
-    def __init__(self, pattern: Matrix) -> None:
+    def __init__(self, pattern: Matrix, has_forward: bool) -> None:
         self.pattern = pattern = sparse.csr_array(pattern)
         pattern.sort_indices()
         (m, n), columns = pattern.shape, pattern.indices
@@ -53,6 +72,7 @@ class Compression:
         counts = np.bincount(columns, minlength=n)
         fullest = np.argsort(-counts, kind="stable")
         apart = int(np.argmin(2 * np.arange(n + 1) + np.append(counts[fullest], 0)))
+        apart = apart if has_forward else 0
         place = np.full(n, -1)
         place[fullest[:apart]] = np.arange(apart)
         self._direct = direct = place[columns] >= 0
@@ -84,23 +104,27 @@ class Compression:
 
 
 class SparseMatrices:
-    """Matrices of one function. The pattern grows if the function takes a new branch."""
+    """Matrices of one function. The pattern follows it into new branches, and to new `args`."""
 
-    def __init__(self, pattern: Matrix) -> None:
-        self._compression = Compression(pattern)
+    def __init__(self, pattern: Matrix, has_forward: bool = True) -> None:
+        self._has_forward = has_forward
+        self._compression = Compression(pattern, has_forward)
 
     def __call__(self, reverse: Products, forward: Products) -> Matrix:
-        known = self._compression.pattern
-        matrix = self._compression.matrix(reverse, forward)
+        compression = self._compression  # another thread may replace it
+        known, matrix = compression.pattern, compression.matrix(reverse, forward)
         if matrix is None and (found := probe_pattern(reverse, known.shape)) is not None:
-            self._compression = Compression(known + found)
-            matrix = self._compression.matrix(reverse, forward)
+            # The union serves branches that alternate, but must not gather every pattern ever seen.
+            union = known + found
+            pattern = union if union.nnz <= _MOST_GROWTH * found.nnz else found
+            self._compression = compression = Compression(pattern, self._has_forward)
+            matrix = compression.matrix(reverse, forward)
         return _row_by_row(reverse, known.shape[0]) if matrix is None else matrix
 
 
 def _row_by_row(reverse: Products, m: int) -> Matrix:
     """For a matrix that has no useful pattern here, but may be too large to be dense."""
-    batches = [sparse.csr_array(reverse(np.eye(_BATCH, m, i))) for i in range(0, m, _BATCH)]
+    batches = [sparse.csr_array(reverse(seeds)) for seeds in _unit_seeds(m)]
     return sparse.csr_array(sparse.vstack(batches, "csr")[:m])
 
 

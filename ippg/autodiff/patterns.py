@@ -6,12 +6,17 @@ point. So a product with such a seed shows the structure, and not just the value
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import TypeAlias
+
 import numpy as np
 from scipy import sparse
 
 from ippg.arrays import Array, Matrix
-from ippg.autodiff.function import Products
 from ippg.problem.differences.colouring import colour_columns
+
+#: Takes seeds (k, n) or (k, m), and gives a row for each.
+Products: TypeAlias = Callable[[Array], Array]
 
 #: Each round splits every block of rows into this many. Products come in batches of this size too.
 _BRANCHES = 8

@@ -6,15 +6,17 @@ solve would then vouch for a wrong point. Two nearby values tell these apart.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Sequence
 from itertools import count
 from typing import Any
 
 import numpy as np
+from scipy.optimize import OptimizeWarning
 
 from ippg.analysis.solution import strict_constraints, unlifted
-from ippg.arrays import Array
-from ippg.autodiff.function import left_the_library
+from ippg.arrays import EPS, Array, Matrix, largest
+from ippg.autodiff.function import Differentiable, Hessian, left_the_library
 from ippg.autodiff.supply import Autodiff
 from ippg.problem.magnitudes import first_magnitudes
 from ippg.problem.point import Point
@@ -25,7 +27,6 @@ _STEPS = (1e-6, 1e-8)
 #: The derivative may miss the change by this share of its terms, and by this many roundings.
 _MISMATCH, _ROUNDINGS = 1e-3, 1e4
 _TESTED_STEPS = (10, 100, 1000)
-_WORDS = {"jax": ("JAX", "jax.numpy"), "torch": ("PyTorch", "torch")}
 
 
 def verifying(
@@ -53,10 +54,8 @@ def verify_derivatives(autodiff: Autodiff, problem: Problem, x: Array) -> None:
     move = second.x - first.x
 
     def wrong(values: tuple[Array, Array], slopes: tuple[Array, Array]) -> Array:
-        before, after = slopes[0] @ move, slopes[1] @ move
-        allowed = np.abs(after - before) + _MISMATCH * (abs(slopes[0]) @ np.abs(move))
-        allowed += _ROUNDINGS * problem.precision * np.abs(values[0])
-        return np.abs(values[1] - values[0] - (before + after) / 2) > allowed
+        rounding = _ROUNDINGS * problem.precision * np.abs(values[0])
+        return _misses(values[1] - values[0], slopes, move, rounding)
 
     values = np.array([first.f]), np.array([second.f])
     failed = ["fun"] * int(wrong(values, (first.gradient[None], second.gradient[None]))[0])
@@ -64,7 +63,37 @@ def verify_derivatives(autodiff: Autodiff, problem: Problem, x: Array) -> None:
     failed += [block.name for block in problem.constraints.nonlinear if rows[block.rows].any()]
     for name in failed:
         if name in suspects:
-            raise TypeError(left_the_library(name, *_WORDS[autodiff.name]))
+            raise left_the_library(name, autodiff.library.advice)
+    for name in sorted(suspects & autodiff.curved.keys()):
+        if _hessian_is_wrong(
+            autodiff.differentiated[name], autodiff.curved[name], first.x, second.x
+        ):
+            del autodiff.curved[name]  # one warning is enough
+            warnings.warn(
+                f"`{name}` cuts a value off from x in a way that leaves its first derivatives "
+                "right but its second ones wrong. The solve may be slow, and `covariance` wrong. "
+                'Give it `hess="3-point"`.',
+                OptimizeWarning,
+                stacklevel=3,
+            )
+
+
+def _hessian_is_wrong(function: Differentiable, hessian: Hessian, start: Array, end: Array) -> bool:
+    """As where the envelope theorem lets an inner solution be treated as a constant."""
+    weights, move = np.random.default_rng(0).uniform(1, 2, function.m), end - start
+    gradients, matrices = [], []
+    for x in (start, end):
+        gradients.append(function.values_and_gradient(x, weights)[1])
+        matrices.append(hessian(x, weights))
+    rounding = _ROUNDINGS * EPS * largest(np.abs(gradients[0]))
+    return bool(_misses(gradients[1] - gradients[0], matrices, move, rounding).any())
+
+
+def _misses(change: Array, slopes: Sequence[Matrix], move: Array, rounding: Any) -> Array:
+    """Which entries of a change the derivatives at both ends of the move fail to explain."""
+    before, after = slopes[0] @ move, slopes[1] @ move
+    allowed = np.abs(after - before) + _MISMATCH * (abs(slopes[0]) @ np.abs(move)) + rounding
+    return np.abs(change - (before + after) / 2) > allowed
 
 
 def _two_points(problem: Problem, x: Array) -> tuple[Point, Point] | None:

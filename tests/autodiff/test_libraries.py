@@ -2,8 +2,6 @@
 
 import math
 import pickle
-from importlib import import_module
-from importlib.util import find_spec
 
 import numpy as np
 import pytest
@@ -13,31 +11,12 @@ from scipy.special import expit
 
 from ippg import minimize_ip, sensitivity
 from ippg.prox import L1
+from tests.autodiff.libraries import only
 from tests.benchmarks import pendulum
 
-MODULES = {"jax": "jax.numpy", "torch": "torch"}
 rng = np.random.default_rng(0)
 A, B = rng.normal(size=(8, 3)), rng.normal(size=8)
 FIT = np.linalg.lstsq(A, B, rcond=None)[0]
-
-
-def needs(name):
-    reason = f'autodiff="{name}" needs its extra: pip install ".[{name}]"'
-    return () if find_spec(name) else pytest.mark.skip(reason=reason)
-
-
-def only(name):
-    return pytest.mark.parametrize("library", [pytest.param(name, marks=needs(name))])
-
-
-@pytest.fixture(params=[pytest.param(name, marks=needs(name)) for name in MODULES])
-def library(request):
-    return request.param
-
-
-@pytest.fixture
-def xp(library):
-    return import_module(MODULES[library])
 
 
 def test_hs71(library, xp):
@@ -203,9 +182,9 @@ def test_large_problems_get_sparse_derivatives(library, xp, monkeypatch):
 
 @only("torch")
 def test_a_given_pattern_is_used(xp, monkeypatch):
-    from ippg.autodiff import supply
+    from ippg.autodiff import products
 
-    monkeypatch.setattr(supply._Jacobian, "_find_pattern", None)
+    monkeypatch.setattr(products.ByProducts, "_find_pattern", None)
     pattern = np.eye(198, 200) + np.eye(198, 200, 1) + (np.arange(200) == 199)
     res = minimize_ip(**chain(xp, 200, finite_diff_jac_sparsity=pattern), autodiff="torch")
     assert res.success and res.fun < 1e-12

@@ -76,5 +76,5 @@ def test_a_missing_library_names_the_extra(name, monkeypatch):
 
 
 def test_an_unknown_library_is_refused():
-    with pytest.raises(ValueError, match="'jax' or 'torch'"):
+    with pytest.raises(ValueError, match="'jax', 'torch' or 'casadi'"):
         minimize_ip(sum, [1.0], autodiff=True)
