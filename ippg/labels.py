@@ -39,3 +39,11 @@ def order_by_label(own: Sequence[Any], wanted: Sequence[Any], name: str) -> Arra
             "Give both the same order, or pass its `.to_numpy()` to go by position."
         )
     return np.array([position[label] for label in wanted])
+
+
+def in_order(name: str, given: Any, wanted: Sequence[Any] | None) -> Any:
+    """A Series or a DataFrame with its rows in that order. Anything else stays as it is."""
+    if wanted is None or (own := labels_of(given)) is None:
+        return given
+    order = order_by_label(own, wanted, name)
+    return given if order is None else given.iloc[order]

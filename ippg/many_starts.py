@@ -4,24 +4,25 @@ from __future__ import annotations
 
 import reprlib
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import closing
 from math import inf, isnan, nan
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from ippg.adapters.result import Result
+from ippg.adapters.statement import Start
+from ippg.cache import Cache
 from ippg.minimize import minimize_ip
 from ippg.solver.state import Status
 from ippg.workers import Workers, resolve, warn_of_serial_run
 
 
 def multistart(
-    fun: Callable[..., Any],
-    starts: Iterable[ArrayLike],
+    fun: Callable[..., Any] | None,
+    starts: Iterable[Start],
     prox: Any = None,
     *,
     workers: int | Callable[..., Iterable[Any]] | None = 1,
@@ -33,8 +34,8 @@ def multistart(
     ----------
     fun : callable
         The smooth term, ``fun(x, *args) -> float``.
-    starts : iterable of array_like
-        One x0 per item, such as the rows of an array.
+    starts : iterable of array_like or of dicts
+        One x0 per item, such as the rows of an array or of a DataFrame.
     prox : operator or callable, optional
         The nonsmooth term g, as for `minimize_ip`. If it gives no values, the results are ranked
         by f alone.
@@ -42,7 +43,7 @@ def multistart(
         A process count (-1 for every core), or a map such as ``pool.map`` or Dask's
         ``client.map``. The answer is that of a serial run.
     **keywords
-        Passed on to `minimize_ip`.
+        Passed on to `minimize_ip`. Unless they hold a `cache`, the solves share a new one.
 
     Returns
     -------
@@ -81,6 +82,8 @@ def multistart(
     listed = _read_starts(starts)
     # An iterator would be used up by the first start.
     keywords = {k: list(v) if isinstance(v, Iterator) else v for k, v in keywords.items()}
+    if keywords.get("cache") is None and not _has_cache(keywords.get("options")):
+        keywords["cache"] = Cache()
     solve = _Solve(fun, prox, keywords)
     with closing(Workers(workers)) as pool:
         outcomes = pool.start(solve, listed)
@@ -107,7 +110,7 @@ class _Attempt(NamedTuple):
 
 
 class _Solve:
-    def __init__(self, fun: Callable[..., Any], prox: Any, keywords: dict[str, Any]) -> None:
+    def __init__(self, fun: Callable[..., Any] | None, prox: Any, keywords: dict[str, Any]) -> None:
         self.fun, self.prox, self.keywords = fun, prox, keywords
 
     def __call__(self, x0: Any) -> _Attempt:
@@ -117,10 +120,16 @@ class _Solve:
             return _Attempt(_failure("raised", error, x0), True)
 
 
+def _has_cache(options: Any) -> bool:
+    return isinstance(options, Mapping) and options.get("cache") is not None
+
+
 def _read_starts(starts: Any) -> list[Any]:
-    if hasattr(starts, "__array__"):  # a DataFrame would iterate over its column names
+    if hasattr(starts, "iterrows"):  # a DataFrame, whose columns label the variables
+        starts = [row for _, row in starts.iterrows()]
+    elif hasattr(starts, "__array__"):
         starts = np.asarray(starts)
-    if not np.iterable(starts):
+    if isinstance(starts, Mapping) or not np.iterable(starts):
         raise TypeError(f"`starts` must hold one x0 per item, but got {reprlib.repr(starts)}.")
     listed = list(starts)
     if not listed:
@@ -138,7 +147,8 @@ def _collect(outcome: Any, x0: Any) -> _Attempt:
 def _failure(fate: str, error: BaseException, x0: Any) -> OptimizeResult:
     result = getattr(error, "partial_result", None)
     if result is None:
-        result = Result(x=np.array(x0, ndmin=1), fun=nan, f=nan, g=None, constr_violation=nan)
+        x = dict(x0) if isinstance(x0, Mapping) else np.array(x0, ndmin=1)
+        result = Result(x=x, fun=nan, f=nan, g=None, constr_violation=nan)
         result.update(success=False, status=int(Status.UNFINISHED), nit=0, nfev=0, njev=0, nhev=0)
     result.message = f"This start {fate} {type(error).__name__}: {error}"
     return result

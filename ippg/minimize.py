@@ -5,14 +5,15 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Mapping
 from contextlib import closing, suppress
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult, OptimizeWarning, minimize
 
 from ippg.adapters.arguments import FORWARD_BACKWARD, NEWTON, read_method
-from ippg.adapters.assemble import Purpose, read_problem
+from ippg.adapters.assemble import Purpose, Reading, read_problem
 from ippg.adapters.callback import Callback, read_callback
+from ippg.adapters.named import name_result
 from ippg.adapters.options import (
     merge_options,
     read_settings,
@@ -28,11 +29,13 @@ from ippg.adapters.statement import (
     Gradient,
     Hessian,
     Prox,
+    Start,
     Statement,
     read_prox_and_args,
 )
 from ippg.adapters.warm_start import read_warm_start
-from ippg.analysis.covariance import covariance
+from ippg.analysis.covariance import check_covariance_size, covariance
+from ippg.arrays import Array
 from ippg.autodiff.supply import Autodiff
 from ippg.autodiff.verify import verify_derivatives, verifying
 from ippg.problem.budget import Budget
@@ -49,9 +52,9 @@ from ippg.workers import Workers
 
 
 def minimize_ip(
-    fun: Function,
-    x0: ArrayLike,
-    prox: Prox | tuple[object, ...] | None = None,
+    fun: Function | None,
+    x0: Start,
+    prox: Prox | Mapping[Any, Prox] | tuple[object, ...] | None = None,
     *,
     args: object = (),
     method: str | Callable[..., OptimizeResult] | None = None,
@@ -73,14 +76,17 @@ def minimize_ip(
 
     Parameters
     ----------
-    fun : callable
-        The smooth term, ``fun(x, *args) -> float``.
-    x0 : array_like, shape (n,)
-        The start. It is clipped to `bounds`, and need not meet the constraints.
-    prox : operator or callable, optional
+    fun : callable or None
+        The smooth term, ``fun(x, *args) -> float``. None stands for 0.
+    x0 : array_like, shape (n,), or dict
+        The start. It is clipped to `bounds`, and need not meet the constraints. With a dict of
+        numbers and arrays of any shape, all functions get x in that form, `jac` returns it, and
+        the result has it. Matrices then use the dict's order, row-major within an entry.
+    prox : operator, callable or dict, optional
         g, as an operator of `ippg.prox`; an object with ``.prox(v, step)`` whose call gives g,
         such as pyproximal's; a function ``(v, step) -> (point, g(point))``; or a function
         ``(v, step) -> point``, which leaves g unknown. A tuple here is taken as `args`.
+        With a dict `x0`, a dict gives an operator for each entry that needs one.
     args : tuple, optional
         Passed on to `fun`, `jac`, `hess` and `hessp`. Anything but a tuple is one argument.
     method : str, optional
@@ -94,8 +100,9 @@ def minimize_ip(
         differences of `jac`. Otherwise the method builds its own quasi-Newton model.
     hessp : callable, optional
         The Hessian times a vector, ``hessp(x, p, *args)``. Used only if `hess` is None.
-    bounds : sequence of (lower, upper) or Bounds, optional
-        None means no limit. Equal limits fix a variable.
+    bounds : sequence of (lower, upper), Bounds or dict, optional
+        None means no limit. Equal limits fix a variable. With a dict `x0`, a dict gives one pair
+        for each entry that needs one.
     constraints : constraint or iterable of constraints, optional
         Any mix of `LinearConstraint`, `NonlinearConstraint` and dicts with the keys ``"type"``
         (``"eq"``, or ``"ineq"`` for ``fun(x) >= 0``), ``"fun"``, ``"jac"`` and ``"args"``.
@@ -123,9 +130,12 @@ def minimize_ip(
             List the start and each iterate in ``res.allvecs``.
         check_derivatives : bool
             First compare all given derivatives and the prox with differences.
-        autodiff : {"jax", "torch"}
+        autodiff : {"jax", "torch", "casadi"}
             `fun` and the constraints are written in this library, and every derivative that is
             not given comes from it, in float64. `x0`, the callback and the result stay numpy's.
+        cache : Cache
+            Kept by the caller between solves of one model, so that nothing is compiled or analysed
+            again.
         covariance : bool
             Add ``res.covariance``. Its calls of the functions come on top of `maxfev`.
         finite_diff_scheme, finite_diff_rel_step, eps
@@ -241,22 +251,27 @@ def minimize_ip(
             budget = Budget(settings.get("maxfev"), settings.get("max_time"))
             statement = Statement(fun, x0, term, args, jac, hess, hessp, bounds, constraints)
             purpose = Purpose.SOLVE_BY_GRADIENTS if name == FORWARD_BACKWARD else Purpose.SOLVE
-            problem, autodiff = read_problem(statement, options, errors, budget, workers, purpose)
-            mu0 = settings.get("mu0", Settings.mu0)
-            warm = read_warm_start(options.get("warm_start"), problem, name, mu0)
+            reading = read_problem(statement, options, errors, budget, workers, purpose)
+            problem, autodiff, layout, earlier = reading
+            warm = read_warm_start(earlier, problem, name, settings.get("mu0", Settings.mu0))
             if options.get("check_derivatives"):
                 check_derivatives(problem)
             if autodiff is not None:
                 verify_derivatives(autodiff, problem, problem.x0)
-                notify = verifying(notify, autodiff, problem)
             has_bounds, with_covariance = bounds is not None, bool(options.get("covariance"))
+            if with_covariance:
+                check_covariance_size(problem)
             chosen = Settings(**settings, warm_start=warm)
-            result = _solve(problem, chosen, name, notify, has_bounds)
-            if autodiff is not None or with_covariance:
-                _follow_up(result, problem, autodiff, with_covariance, has_bounds)
-            add_fields_of_scipy_method(result, asked, problem.smooth)
-            if result.status != Status.CALLBACK:  # programs compare that message with scipy's
-                result.message += remark
+            result = _solve(reading, chosen, name, notify, has_bounds)
+            try:
+                if autodiff is not None or with_covariance:
+                    _follow_up(result, problem, autodiff, with_covariance, has_bounds)
+                add_fields_of_scipy_method(result, asked, problem.smooth)
+            finally:  # an exception carries this result
+                if layout is not None:
+                    name_result(result, layout)
+            if result["status"] != Status.CALLBACK:  # programs compare that message with scipy's
+                result["message"] += remark
             return result
     except CarriedStop as carried:
         stop = carried.args[0]
@@ -268,13 +283,26 @@ minimize_ip.lower = lambda: "_custom"  # type: ignore[attr-defined]
 
 
 def _solve(
-    problem: Problem, settings: Settings, name: str, notify: Callback | None, has_bounds: bool
+    reading: Reading, settings: Settings, name: str, callback: Callback | None, has_bounds: bool
 ) -> OptimizeResult:
+    """The result has flat vectors. Those that the callback or an exception gets are by name."""
+    problem, autodiff, layout, _ = reading
     method = fb if name == FORWARD_BACKWARD else default
     loop = Loop(problem, settings, method.MAXITER)
 
     def unfinished(state: State, message: str) -> OptimizeResult:
-        return build_result(loop, Ending(Status.UNFINISHED, message, state), name, has_bounds)
+        result = build_result(loop, Ending(Status.UNFINISHED, message, state), name, has_bounds)
+        if layout is not None:
+            name_result(result, layout)
+        return result
+
+    def show(x: Array, result: Callable[[], OptimizeResult]) -> bool:
+        assert callback is not None
+        return callback(x.copy() if layout is None else layout.unpack(x.copy()), result)
+
+    notify = callback and show
+    if autodiff is not None:
+        notify = verifying(notify, autodiff, problem)
 
     def observe(state: State) -> bool:
         assert notify is not None

@@ -14,12 +14,15 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from ippg.adapters.arguments import read_floats
-from ippg.adapters.assemble import Purpose, read_problem
+from ippg.adapters.assemble import Purpose, Reading, read_problem
+from ippg.adapters.named import flat_result
 from ippg.adapters.solution import read_solution
 from ippg.adapters.statement import read_keywords
 from ippg.analysis.doubts import doubts
 from ippg.analysis.implicit import differentiate
 from ippg.arrays import Array
+from ippg.cache import Cache
+from ippg.labels import labels_of
 from ippg.problem.budget import Budget
 from ippg.problem.problem import Problem
 from ippg.problem.user import CarriedStop
@@ -48,7 +51,8 @@ def sensitivity(
     -------
     derivatives : OptimizeResult
         x : ndarray, shape (n, k)
-            ``x[i, j]`` is the derivative of ``result.x[i]`` by ``p[j]``.
+            ``x[i, j]`` is the derivative of ``result.x[i]`` by ``p[j]``. With a dict `x0` it is a
+            dict, whose entries have that last axis after their own.
         y : ndarray, shape (m, k)
             Those of the multipliers ``result.y``.
         fun : ndarray, shape (k,)
@@ -117,18 +121,19 @@ class _Family:
         self,
         keywords: Callable[[Any], Mapping[str, Any]],
         p: Array,
-        x: Array,
+        x: Any,
         errors: dict[str, Any],
         workers: Workers,
     ) -> None:
         self.keywords, self.p, self.x, self.errors, self.workers = keywords, p, x, errors, workers
+        self.cache = Cache()
         with np.errstate(all="ignore"):
-            self.base = self._read(p.copy(), Purpose.ANALYSE)
+            self.base, _, self.layout, _ = self._read(p.copy(), Purpose.ANALYSE)
 
     def moved(self, index: tuple[int, ...], value: float) -> Problem:
         p = self.p.copy()
         p[index] = value
-        problem = self._read(p, Purpose.COMPARE)
+        problem = self._read(p, Purpose.COMPARE).problem
         if (problem.n, problem.m) != (self.base.n, self.base.m):
             raise TypeError(
                 f"The number of variables or constraints changes with {_name(index)}. "
@@ -136,20 +141,30 @@ class _Family:
             )
         return problem
 
-    def _read(self, p: Array, purpose: Purpose) -> Problem:
+    def _read(self, p: Array, purpose: Purpose) -> Reading:
         with np.errstate(**self.errors):
             keywords = self.keywords(p if p.ndim else p.item())
         statement, options = read_keywords(keywords, self.x)
         if purpose is Purpose.COMPARE:
-            statement = statement._replace(x0=self.x)
+            statement = statement._replace(x0=_in_form_of(statement.x0, self.x))
+        options.setdefault("cache", self.cache)
         for name in ("warm_start", "initial_simplex", "check_derivatives"):
             options.pop(name, None)
-        return read_problem(statement, options, self.errors, Budget(), self.workers, purpose)[0]
+        return read_problem(statement, options, self.errors, Budget(), self.workers, purpose)
+
+
+def _in_form_of(x0: Any, x: Any) -> Any:
+    """x with the order of names and the labels that `x0` has."""
+    if isinstance(x0, Mapping):
+        return {name: _in_form_of(start, x[name]) for name, start in x0.items()}
+    return type(x0)(x, x0.index) if labels_of(x0) is not None else x
 
 
 def _differentiate(
     family: _Family, p: Array, result: OptimizeResult
 ) -> tuple[OptimizeResult, list[str]]:
+    if (layout := family.layout) is not None:
+        result = flat_result("result", result, layout)
     solution, indices = read_solution(family.base, result), list(np.ndindex(p.shape))
     parameters = [(partial(family.moved, index), float(p[index])) for index in indices]
     system, derivatives = differentiate(solution, parameters)
@@ -163,6 +178,8 @@ def _differentiate(
         y=by_parameter([one.multipliers[: len(result["y"])] for one in derivatives]),
         fun=by_parameter([one.fun for one in derivatives]),
     )
+    if layout is not None:
+        answer.x = layout.unpack_rows(answer.x)
     return answer, list(doubts(system, derivatives, [_name(index) for index in indices]))
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import reprlib
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -51,7 +52,8 @@ def read_start(x0: Any, simplex: Any = None) -> Array:
     if x.ndim > 1:
         raise ValueError(
             f"`x0` must have one dimension, but has shape {x.shape}. "
-            "Pass `np.ravel(x0)`, and reshape x inside the functions."
+            "To keep that shape, name it in a dict, as in `x0={'W': W}`; the functions then get "
+            "such a dict. Or pass `np.ravel(x0)`, and reshape x inside the functions."
         )
     if not x.size:
         raise ValueError("`x0` is empty. Give a starting point, one number per variable.")
@@ -66,9 +68,13 @@ def read_start(x0: Any, simplex: Any = None) -> Array:
     return vertices[0]
 
 
-def read_bounds(bounds: Any, n: int) -> tuple[Array, Array]:
+def read_bounds(
+    bounds: Any, n: int, names: Callable[[int], str] | None = None
+) -> tuple[Array, Array]:
     if bounds is None:
-        return np.full(n, -np.inf), np.full(n, np.inf)
+        ub = np.empty(n)
+        ub.fill(np.inf)
+        return -ub, ub
     if isinstance(bounds, Bounds):
         lb, ub = read_floats("bounds.lb", bounds.lb), read_floats("bounds.ub", bounds.ub)
     else:
@@ -87,8 +93,9 @@ def read_bounds(bounds: Any, n: int) -> tuple[Array, Array]:
     has_room = ub - lb >= 0  # not between two equal infinities, whose difference is NaN
     if np.count_nonzero(has_room) < n:
         j = int(has_room.argmin())
+        name = f"variable {j}" if names is None else names(j)
         raise ValueError(
-            f"`bounds` leaves no room for variable {j}: its lower bound is {lb[j]:g} and its "
+            f"`bounds` leaves no room for {name}: its lower bound is {lb[j]:g} and its "
             f"upper bound is {ub[j]:g}. Write each pair as (lower, upper)."
         )
     return lb, ub

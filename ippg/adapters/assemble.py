@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping
 from enum import Enum, auto
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ippg.adapters.arguments import read_bounds, read_start
 from ippg.adapters.constraints import list_constraints, read_constraints
 from ippg.adapters.functions import Rules, check_fun, read_objective
+from ippg.adapters.layout import Layout, read_layout
+from ippg.adapters.named import Flattener, by_label, flat_result
 from ippg.adapters.options import read_steps
 from ippg.adapters.prox import read_prox
 from ippg.adapters.statement import Statement
 from ippg.adapters.warm_start import read_warm_x
 from ippg.arrays import Array
 from ippg.autodiff.supply import Autodiff, Functions
+from ippg.cache import Cache, read_cache
+from ippg.labels import labels_of
 from ippg.problem.budget import Budget
 from ippg.problem.constraints import ConstraintFunction
 from ippg.problem.lifted import LiftedProblem
@@ -33,6 +38,13 @@ class Purpose(Enum):
     COMPARE = auto()  # it is evaluated at one point, beside a problem that is analysed
 
 
+class Reading(NamedTuple):
+    problem: Problem
+    autodiff: Autodiff | None
+    layout: Layout | None  # of a dict `x0`
+    warm_start: Any  # the option, with flat vectors
+
+
 def read_problem(
     statement: Statement,
     options: dict[str, Any],
@@ -40,18 +52,26 @@ def read_problem(
     budget: Budget,
     workers: Workers,
     purpose: Purpose,
-) -> tuple[Problem, Autodiff | None]:
+) -> Reading:
     """The problem, from the warm start if `keep_feasible` allows that, and else from `x0`."""
+    cache, earlier = read_cache(options.get("cache")), options.get("warm_start")
+    layout, names = None, None
+    if type(statement.x0) is not np.ndarray or dict in (
+        type(statement.prox),
+        type(statement.bounds),
+    ):
+        statement, layout, names = _flattened(statement, cache)
+        earlier = earlier if layout is None else flat_result("warm_start", earlier, layout)
     fun, x0, prox, args, jac, hess, hessp, bounds, constraints = statement
     start = read_start(x0, options.get("initial_simplex"))
     n = len(start)
-    lb, ub = read_bounds(bounds, n)
+    lb, ub = read_bounds(bounds, n, names)
     check = bool(options.get("check_derivatives"))
     term = read_prox(prox, n, errors, check, float(options.get("max_step", np.inf)))
     rules = Rules(read_steps(options, n), jac)
     check_fun(fun)
-    autodiff = _read_autodiff(options.get("autodiff"), purpose)
-    warm_x, listed = read_warm_x(options.get("warm_start"), n), list_constraints(constraints)
+    autodiff = _read_autodiff(options.get("autodiff"), purpose, cache)
+    warm_x, listed = read_warm_x(earlier, n), list_constraints(constraints)
 
     for candidate in [start] if warm_x is None else [warm_x, start]:
         x = np.minimum(np.maximum(candidate, lb), ub)
@@ -77,17 +97,33 @@ def read_problem(
         args = ()
     smooth = read_objective(fun, jac, hess, hessp, args, n, rules, errors, budget, workers)
     problem = Problem(smooth, rows, term, x, lb, ub)
+    problem.names = names
     matrix, lifted_term = (None, None) if term is None else lift(term, n)
     if matrix is not None and lifted_term is not None:
         problem = LiftedProblem(problem, matrix, lifted_term)
-    return problem, autodiff
+    return Reading(problem, autodiff, layout, earlier)
 
 
-def _read_autodiff(name: Any, purpose: Purpose) -> Autodiff | None:
+def _flattened(
+    given: Statement, cache: Cache | None
+) -> tuple[Statement, Layout | None, Callable[[int], str] | None]:
+    """The statement in flat variables, their layout, and their names for messages."""
+    if isinstance(given.x0, Mapping):
+        layout, x0 = read_layout(given.x0)
+        return Flattener(layout, cache).statement(given, x0), layout, layout.variable_name
+    for name in ("prox", "bounds"):
+        if isinstance(getattr(given, name), Mapping):
+            raise TypeError(f"`{name}` is a dict, so `x0` must be a dict with those names too.")
+    if (labels := labels_of(given.x0)) is not None:
+        return by_label(given, labels), None, lambda j: f"x[{labels[j]!r}]"
+    return given, None, None
+
+
+def _read_autodiff(name: Any, purpose: Purpose, cache: Cache | None) -> Autodiff | None:
     if name is None or name is False:
         return None
     hessians = purpose in (Purpose.SOLVE, Purpose.ANALYSE)
-    return Autodiff(name, often=purpose is not Purpose.COMPARE, hessians=hessians)
+    return Autodiff(name, often=purpose is not Purpose.COMPARE, hessians=hessians, cache=cache)
 
 
 def _broken_constraints(rows: ConstraintFunction) -> Array | None:

@@ -10,10 +10,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from ippg.arrays import Array
-
-#: Takes x and a way to get the full result. True means stop.
-Callback = Callable[[Array, Callable[[], OptimizeResult]], bool]
+#: Takes a copy of x, in the form of `x0`, and a way to get the full result. True means stop.
+Callback = Callable[[Any, Callable[[], OptimizeResult]], bool]
 
 
 def read_callback(callback: Any, method: str, errors: dict[str, Any]) -> Callback | None:
@@ -23,18 +21,18 @@ def read_callback(callback: Any, method: str, errors: dict[str, Any]) -> Callbac
         raise TypeError(f"`callback` must be a function, but got {reprlib.repr(callback)}.")
     form = _form(callback, method)
 
-    def call(x: Array, result: Callable[[], OptimizeResult]) -> bool:
+    def call(x: Any, result: Callable[[], OptimizeResult]) -> bool:
         state = None if form == "xk" else result()
         try:
             with np.errstate(**errors):
                 if form == "xk":
-                    callback(x.copy())  # as in scipy, what this form returns means nothing
+                    callback(x)  # as in scipy, what this form returns means nothing
                     return False
                 if form == "intermediate_result":
                     # A lambda that logs may return a count, which is no request to stop.
                     answer = callback(intermediate_result=state)
                     return answer is True or answer is np.True_
-                answer = callback(x.copy(), state)
+                answer = callback(x, state)
         except StopIteration:
             return True
         return isinstance(answer, int | np.bool_) and bool(answer)

@@ -14,6 +14,7 @@ from scipy.optimize import OptimizeWarning
 
 from ippg.adapters.arguments import read_floats
 from ippg.arrays import Array
+from ippg.cache import read_cache
 from ippg.problem.differences.rule import SCHEMES
 from ippg.problem.user import UserFunction
 
@@ -76,7 +77,7 @@ IGNORED = (
 OTHERS = (
     *("tol", "regret", "barrier", "disp", "iprint", "verbose", "history", "warm_start"),
     *("check_derivatives", "workers", "eps", "finite_diff_rel_step", "finite_diff_scheme"),
-    *("return_all", "initial_simplex", "autodiff", "covariance"),
+    *("return_all", "initial_simplex", "autodiff", "covariance", "cache"),
 )
 KNOWN = frozenset((*SETTING_OF, *PROGRESS_TOLERANCES, *IGNORED, *OTHERS))
 
@@ -127,6 +128,7 @@ def read_settings(options: dict[str, Any], method: str, errors: dict[str, Any]) 
         settings["regret"] = _regret(options["regret"])
     if "barrier" in options:
         settings["barrier"] = _barrier(options["barrier"], errors)
+    settings["cache"] = read_cache(options.get("cache"))
     settings["verbosity"] = _verbosity(options)
     settings["history"] = bool(options.get("history"))
     settings["return_all"] = bool(options.get("return_all"))

@@ -25,15 +25,16 @@ Prox: TypeAlias = HasProx | Callable[[Array, float], ArrayLike | tuple[ArrayLike
 Scheme: TypeAlias = Literal["2-point", "3-point", "cs"]
 Gradient: TypeAlias = Function | bool | Scheme
 Hessian: TypeAlias = Function | Scheme | HessianUpdateStrategy
-BoundsLike: TypeAlias = Bounds | Iterable[Sequence[float | None]] | Array
+Start: TypeAlias = ArrayLike | Mapping[Any, ArrayLike]
+BoundsLike: TypeAlias = Bounds | Iterable[Sequence[float | None]] | Array | Mapping[Any, Any]
 Constraint: TypeAlias = LinearConstraint | NonlinearConstraint | Bounds | Mapping[str, Any]
 Constraints: TypeAlias = Constraint | Iterable[Constraint]
 
 
 class Statement(NamedTuple):
-    fun: Function
-    x0: ArrayLike
-    prox: Prox | None
+    fun: Function | None
+    x0: Start
+    prox: Prox | Mapping[Any, Prox] | None
     args: tuple[Any, ...]
     jac: Gradient | None = None
     hess: Hessian | None = None
@@ -53,7 +54,7 @@ def read_prox_and_args(prox: Any, args: Any, option: Any) -> tuple[Any, tuple[An
     return option if prox is None else prox, args
 
 
-def read_keywords(keywords: Any, x0: Array) -> tuple[Statement, dict[str, Any]]:
+def read_keywords(keywords: Any, x0: Start) -> tuple[Statement, dict[str, Any]]:
     """The statement and the options in a dict of keywords. `x0` serves if it has none."""
     if not (isinstance(keywords, Mapping) and "fun" in keywords):
         raise TypeError(

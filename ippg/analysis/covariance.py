@@ -10,13 +10,27 @@ from ippg.analysis.solution import Solution
 from ippg.analysis.system import System, factor_system, free_variables
 from ippg.arrays import Array
 from ippg.hessians.convexify import is_definite
+from ippg.problem.problem import Problem
 
+#: The matrix then takes 7 GB, and forming it about four times as much.
+_MOST_VARIABLES = 30_000
 #: In a singular system, a variance is unknown if the Hessian's error could change it by this share.
 _UNRELIABLE = 0.01
 #: A variance under this share of the variable's own compliance is a rounded zero.
 _ROUNDING = 1e-14
 #: Negative eigenvalues of the correlations count from this size on.
 _INDEFINITE = 1e-6
+
+
+def check_covariance_size(problem: Problem) -> None:
+    """Before the solve, since the matrix is dense and forming it takes several copies."""
+    size = problem.n - problem.n_auxiliary
+    if size > _MOST_VARIABLES:
+        raise ValueError(
+            f"`covariance` would be a dense {size:,} x {size:,} array of {8e-9 * size**2:,.0f} GB, "
+            f"past the limit of {_MOST_VARIABLES:,} variables. Leave the option out, and multiply "
+            "`res.hess_inv` by the few vectors that you need; with `hess` it is exact."
+        )
 
 
 def covariance(solution: Solution) -> tuple[Array, str | None]:

@@ -122,7 +122,9 @@ class Solution:
         return np.where(self.problem.lb < self.problem.ub, residual, 0.0)
 
     def variable_name(self, j: int) -> str:
-        return f"x[{j}]" if j < self.size else f"row {j - self.size} of the matrix in `Composed`"
+        if j < self.size:
+            return self.problem.variable_name(j)
+        return f"row {j - self.size} of the map in `Composed`"
 
     def variable_names(self, chosen: Array) -> str:
         return listing([self.variable_name(j) for j in chosen.nonzero()[0].tolist()])
