@@ -79,7 +79,7 @@ def read_problem(
         # A start that is not finite will fail, but the constraints still have to tell their sizes.
         at = x if finite else np.clip(np.where(np.isfinite(x), x, 0.0), lb, ub)
         rows = ConstraintFunction(
-            read_constraints(listed, at, rules, errors, autodiff), at, budget, workers
+            read_constraints(listed, at, rules, errors, autodiff), at, budget, workers, cache
         )
         broken = _broken_constraints(rows) if finite else None
         if broken is None:
