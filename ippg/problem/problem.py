@@ -169,15 +169,22 @@ class Problem:
 
     def hessian(self, point: Point, y: Array, strict: Array, typical_x: Array) -> Any:
         """The exact parts of the Lagrangian's Hessian: dense, sparse, an operator or None."""
+        return hessians.total(self.hessian_parts(point, y, strict, typical_x), self.n)
+
+    def hessian_parts(self, point: Point, y: Array, strict: Array, typical_x: Array) -> list[Any]:
+        """Those parts before they are summed, the objective's first."""
         if self._joint is not None:
             block = self._curved[0]
             self.smooth.nhev += 1
             block.nhev += 1
-            whole = hessians.from_function(self._joint, point.x, y[block.rows].copy())
-            return hessians.finite_part(whole)
-        parts = [self.objective_hessian(point, strict, typical_x)] if self.exact_objective else []
-        parts += [self.block_hessian(b, point, y[b.rows].copy(), typical_x) for b in self._curved]
-        return hessians.finite_part(hessians.total(parts, self.n))
+            parts = [hessians.from_function(self._joint, point.x, y[block.rows].copy())]
+        else:
+            parts = (
+                [self.objective_hessian(point, strict, typical_x)] if self.exact_objective else []
+            )
+            for block in self._curved:
+                parts.append(self.block_hessian(block, point, y[block.rows].copy(), typical_x))
+        return [hessians.finite_part(part) for part in parts]
 
     def objective_hessian(self, point: Point, strict: Array, typical_x: Array) -> Any:
         smooth, x = self.smooth, point.x
