@@ -129,11 +129,15 @@ class _Family:
         self.cache = Cache()
         with np.errstate(all="ignore"):
             self.base, _, self.layout, _ = self._read(p.copy(), Purpose.ANALYSE)
+        self._newest = p, self.base
 
     def moved(self, index: tuple[int, ...], value: float) -> Problem:
         p = self.p.copy()
         p[index] = value
-        problem = self._read(p, Purpose.COMPARE).problem
+        if not np.array_equal(p, self._newest[0]):
+            self._newest = p * np.nan, self.base  # in case `problem` raises half-way
+            self._newest = p, self._at(p.copy())
+        problem = self._newest[1]
         if (problem.n, problem.m) != (self.base.n, self.base.m):
             raise TypeError(
                 f"The number of variables or constraints changes with {_name(index)}. "
@@ -141,10 +145,18 @@ class _Family:
             )
         return problem
 
-    def _read(self, p: Array, purpose: Purpose) -> Reading:
+    def _at(self, p: Array) -> Problem:
+        if not np.array_equal(p, self.p):
+            return self._read(p, Purpose.COMPARE).problem
+        self._call(p)  # which puts p back into any model that the problems share
+        return self.base
+
+    def _call(self, p: Array) -> Mapping[str, Any]:
         with np.errstate(**self.errors):
-            keywords = self.keywords(p if p.ndim else p.item())
-        statement, options = read_keywords(keywords, self.x)
+            return self.keywords(p if p.ndim else p.item())
+
+    def _read(self, p: Array, purpose: Purpose) -> Reading:
+        statement, options = read_keywords(self._call(p), self.x)
         if purpose is Purpose.COMPARE:
             statement = statement._replace(x0=_in_form_of(statement.x0, self.x))
         options.setdefault("cache", self.cache)

@@ -12,10 +12,9 @@ from ippg.analysis.solution import Solution
 from ippg.arrays import Array, Matrix
 from ippg.problem.matrices import stack
 from ippg.problem.problem import Problem
-from ippg.prox._base import Operator
-from ippg.prox._box import Box
 from ippg.solver.optimality.face import Face, active_face
 from ippg.solver.state import Multipliers
+from ippg.term import Term
 
 
 class Limits(NamedTuple):
@@ -24,7 +23,7 @@ class Limits(NamedTuple):
     A separable g takes in the bounds, and then the variables have no limits of their own.
     """
 
-    term: Operator
+    term: Term
     lower: Array
     upper: Array
     bounds_in_term: bool
@@ -41,7 +40,7 @@ class ActiveSet(NamedTuple):
 
 def limits_of(problem: Problem) -> Limits:
     term, lb, ub = problem.term, problem.lb, problem.ub
-    joint = Box(lb, ub) if term is None else term._within(lb, ub) if term._separable else None
+    joint = Term.of_box(lb, ub) if term is None else term.within(lb, ub) if term.separable else None
     if joint is not None:
         term, lb, ub = joint, np.full(problem.n, -np.inf), np.full(problem.n, np.inf)
     assert term is not None

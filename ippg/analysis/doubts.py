@@ -67,7 +67,7 @@ def _is_solved(system: System) -> bool:
     solution, active_set = system.solution, system.active_set
     point, limits, face = solution.point, active_set.limits, active_set.face
     root, values = np.sqrt(face.diagonal), np.append(point.c, point.x)
-    back = limits.term._prox(point.x + face.g.gamma * active_set.subgradient, face.g.gamma)
+    back = limits.term.prox(point.x + face.g.gamma * active_set.subgradient, face.g.gamma)
     limit = np.where(active_set.multipliers > 0, limits.upper, limits.lower)
     dropped = solution.multipliers.y - active_set.multipliers[: point.c.size]
     misses = (
@@ -112,12 +112,12 @@ def _kinks(system: System, derivative: Derivative) -> Array:
     gamma, root = active_set.face.g.gamma, np.sqrt(active_set.face.diagonal)
     argument = x + gamma * active_set.subgradient
     slope = derivative.x + gamma * derivative.subgradient
-    here, term = active_set.limits.term._prox(argument, gamma), active_set.limits.term
-    noise = _PROX_NOISE * term._noise * largest(np.abs(argument) * root)
+    here, term = active_set.limits.term.prox(argument, gamma), active_set.limits.term
+    noise = _PROX_NOISE * term.noise * largest(np.abs(argument) * root)
     move = largest((np.abs(derivative.x) + np.abs(derivative.change.prox) + np.abs(slope)) * root)
     kinks = np.zeros(x.size, bool)
     for side in derivative.change.sides:
-        there = side.limits.term._prox(argument + side.offset * slope, gamma)
+        there = side.limits.term.prox(argument + side.offset * slope, gamma)
         miss = np.abs(there - here - side.offset * derivative.x) * root
         if largest(miss) > _KINK * abs(side.offset) * move + noise:
             kinks |= miss > 0.3 * largest(miss)

@@ -16,14 +16,12 @@ from ippg.analysis.active import held_still
 from ippg.arrays import Array, largest
 from ippg.hessians.convexify import is_definite
 from ippg.hessians.curvature import Correction, Curvature
-from ippg.kkt.saddle import Solve
+from ippg.kkt import Solve
 from ippg.problem.point import Point
 from ippg.problem.problem import Problem
-from ippg.prox._base import Operator
-from ippg.prox._blocks import Blocks
-from ippg.prox._builtin import Builtin
 from ippg.solver.optimality.face import active_face
 from ippg.solver.state import Multipliers, State
+from ippg.term import Term
 
 #: Up to this many variables the inverse is an array, which takes milliseconds to form.
 LARGEST_ARRAY = 300
@@ -35,7 +33,7 @@ class _Limits(NamedTuple):
     """What `active_face` reads of a problem. A result must not keep the user's functions alive."""
 
     n: int
-    term: Operator | None
+    term: Term | None
     lb: Array
     ub: Array
     c_lb: Array
@@ -159,17 +157,17 @@ class InverseHessian(LinearOperator):
     def __reduce__(self) -> Any:
         """Plain arrays and catalogue operators only, so that any later release can load them."""
         model = self.model
-        foreign = not _from_catalogue(model.limits.term)
+        foreign = model.limits.term is not None and model.limits.term.foreign
         if foreign and model.size <= LARGEST_ARRAY:
             return self._array.__reduce__()
         with np.errstate(all="ignore"):
             model = _without_term(model) if foreign else model
             diagonal, matrix, correction, _ = model.curvature()
-        point = model.point
+        point, (n, term, *limits) = model.point, model.limits
         return restore, (
             model.size,
             (diagonal, matrix, correction and tuple(correction)),
-            tuple(model.limits),
+            (n, None if term is None else term.operator, *limits),
             (point.x, point.f, point.c, point.gradient, point.jacobian),
             tuple(model.multipliers),
             model.solved,
@@ -189,21 +187,18 @@ def restore(
     """Pickles name this function, so its name and its arguments must stay."""
     diagonal, matrix, correction = hessian
     curvature = Curvature(diagonal, matrix, correction and Correction(*correction))
-    face = _Limits(*limits), Point(*point), Multipliers(*multipliers)
+    n, operator, *ends = limits
+    face = (
+        _Limits(n, None if operator is None else Term(operator), *ends),
+        Point(*point),
+        Multipliers(*multipliers),
+    )
     return InverseHessian(Model(size, curvature, *face, solved), as_array)
 
 
 def _explicit(hessian: Curvature) -> Curvature:
     """An operator's products would call the user's code, so only its diagonal is kept."""
     return Curvature(hessian.absolute_diagonal()) if hessian.is_operator else hessian
-
-
-def _from_catalogue(term: Operator | None) -> bool:
-    if isinstance(term, Blocks):
-        return all(_from_catalogue(part) for _, part in term._parts)
-    return term is None or (
-        isinstance(term, Builtin) and _from_catalogue(getattr(term, "_inner", None))
-    )
 
 
 def _without_term(model: Model) -> Model:

@@ -10,10 +10,11 @@ import numpy as np
 from ippg.analysis.active import ActiveSet, Limits, limits_of, normal_lengths
 from ippg.analysis.solution import Solution, lagrangian_gradient
 from ippg.arrays import EPS, Array, largest
-from ippg.kkt.saddle import Solve
+from ippg.kkt import Solve
 from ippg.problem.problem import Problem
 
-#: The problem at another value of one parameter.
+#: The problem at another value of one parameter. Problems may share a model that the parameter is
+#: written into, so only the one that was asked for last may be evaluated.
 Rebuild: TypeAlias = Callable[[float], Problem]
 
 #: The step as a share of the parameter. Differenced gradients are noisier, and need a longer one.
@@ -30,7 +31,8 @@ _MOST_ROUNDS = 4
 class Side(NamedTuple):
     """The problem at one end of the step, near the solution."""
 
-    offset: float  # of the parameter
+    parameter: float
+    offset: float  # from its own value
     limits: Limits
     prox: Array  # of the same argument on each side
     g: float | None  # the value there
@@ -52,6 +54,10 @@ class Change(NamedTuple):
     upper: Array
     second_difference: float  # of the Lagrangian
 
+    @property
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self.f) and np.isfinite(self.values).all())
+
 
 class Differences:
     """`normals` is a solver for short moves along the face."""
@@ -61,7 +67,7 @@ class Differences:
         self.gamma = active_set.face.g.gamma
         #: The prox takes this back to the solution.
         self.argument = solution.point.x + self.gamma * active_set.subgradient
-        self.prox = active_set.limits.term._prox(self.argument, self.gamma)
+        self.prox = active_set.limits.term.prox(self.argument, self.gamma)
         self.noise = solution.gradient_noise(active_set.face.diagonal)
 
     def by(self, rebuild: Rebuild, value: float) -> Change:
@@ -81,6 +87,7 @@ class Differences:
             if better == step:
                 break
             step = better
+        rebuild(value)
         return change
 
     def _across(self, rebuild: Rebuild, value: float, step: float) -> Change:
@@ -88,27 +95,31 @@ class Differences:
         ends, failure = [], None
         for end in (value - step, value + step):
             try:
-                ends.append((end - value, rebuild(end)))
+                problem = rebuild(end)
             except ValueError as error:  # a negative weight, say
                 failure = error
+            else:
+                ends.append(self._side(end, value, problem))
         if failure is not None and not ends:
             raise failure
-        here = (0.0, self.solution.problem)
-        pairs = [ends] * (len(ends) == 2) + [[here, end] for end in ends]
-        for pair in pairs:
-            change = self._between(pair)
-            if np.isfinite(change.f) and np.isfinite(change.values).all():
+        if len(ends) == 2 and (change := self._between(rebuild, *ends)).is_finite:
+            return change
+        here = self._side(value, value, rebuild(value))
+        for side in ends:
+            if (change := self._between(rebuild, here, side)).is_finite:
                 break
         return change
 
-    def _between(self, ends: list[tuple[float, Problem]]) -> Change:
+    def _between(self, rebuild: Rebuild, first: Side, second: Side) -> Change:
         solution, point, y = self.solution, self.solution.point, self.solution.multipliers.y
-        problems = [problem for _, problem in ends]
-        first, second = sides = self._side(*ends[0]), self._side(*ends[1])
+        sides = first, second
         shift = self._inward(sides)
         here = point.gradient + point.jacobian.T @ y
-        values, gradients, second_difference = [], [], 0.0
-        for problem, side in zip(problems, sides, strict=True):
+        values: list[float] = []
+        gradients: list[Array] = []
+        second_difference = 0.0
+        for side in (second, first):  # the second was built last
+            problem = rebuild(side.parameter)
             x = np.clip(side.x + shift, problem.lb, problem.ub)
             solution.fit_differences(problem)
             values.append(problem.objective(x))
@@ -127,21 +138,22 @@ class Differences:
             x=slope(first.x, second.x),
             prox=slope(first.prox, second.prox),
             g=None if first.g is None or second.g is None else (second.g - first.g) / width,
-            f=(values[1] - values[0]) / width,
-            gradient=slope(*gradients),
+            f=(values[0] - values[1]) / width,
+            gradient=slope(gradients[1], gradients[0]),
             values=slope(first.values, second.values),
             lower=slope(first.limits.lower, second.limits.lower),
             upper=slope(first.limits.upper, second.limits.upper),
             second_difference=second_difference if first.offset * second.offset else 0.0,
         )
 
-    def _side(self, offset: float, problem: Problem) -> Side:
+    def _side(self, parameter: float, centre: float, problem: Problem) -> Side:
         limits, active_set, m = limits_of(problem), self.active_set, problem.m
-        prox, g = limits.term._evaluate(self.argument, self.gamma)
+        prox, g = limits.term.evaluate(self.argument, self.gamma)
         x = self.solution.point.x + active_set.still * (prox - self.prox)
         bound = np.where(active_set.multipliers > 0, limits.upper, limits.lower)[m:]
         x = np.clip(np.where(active_set.active[m:], bound, x), problem.lb, problem.ub)
-        return Side(offset, limits, prox, g, x, np.append(problem.constraint_values(x), x))
+        values = np.append(problem.constraint_values(x), x)
+        return Side(parameter, parameter - centre, limits, prox, g, x, values)
 
     def _inward(self, sides: tuple[Side, Side]) -> Array:
         """A short move, the same on both sides, after which `fun` is called inside both."""

@@ -124,7 +124,7 @@ class Solution:
     def variable_name(self, j: int) -> str:
         if j < self.size:
             return self.problem.variable_name(j)
-        return f"row {j - self.size} of the map in `Composed`"
+        return f"row {j - self.size} of the matrix in `Composed`"
 
     def variable_names(self, chosen: Array) -> str:
         return listing([self.variable_name(j) for j in chosen.nonzero()[0].tolist()])

@@ -12,8 +12,8 @@ from ippg.analysis.hessian import Hessian, rough_diagonal
 from ippg.analysis.solution import Solution
 from ippg.arrays import Array, largest, length_of
 from ippg.hessians.curvature import Curvature
-from ippg.kkt.saddle import Solve
-from ippg.prox._jacobians import Diagonal, LowRank
+from ippg.jacobians import Diagonal, LowRank
+from ippg.kkt import Solve
 from ippg.solver.optimality.face import Face
 
 #: This share of the diagonal keeps most singular systems finite, and biases no other.

@@ -331,3 +331,16 @@ def test_bounds_with_small_multipliers_beside_a_large_objective(free):
         return keywords | {"fun": lambda x: 1e8 + keywords["fun"](x)}
 
     assert derivatives(problem, 1.0).x == pytest.approx([1, 1] + [0] * free)
+
+
+def test_problems_may_share_a_model_that_p_is_written_into():
+    model = {}
+
+    def problem(p):
+        model["target"] = p
+        return {"fun": lambda x: np.sum((x - model["target"]) ** 2), "x0": [0.0, 0.0]}
+
+    p = np.array([1.0, 2.0])
+    slopes = sensitivity(problem, p, minimize_ip(**problem(p))).x
+    assert slopes == pytest.approx(np.eye(2), abs=1e-5)
+    assert model["target"].tolist() == [1, 2]
