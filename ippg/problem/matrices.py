@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -32,9 +33,20 @@ def own_csr(matrix: Any, dtype: Any = float) -> Matrix:
     """A copy of a sparse matrix in any format. A 1-d one becomes a row."""
     if len(matrix.shape) == 1:
         matrix = matrix.reshape((1, -1))
-    copy = sparse.csr_array(matrix, dtype=dtype, copy=True)
-    copy.sum_duplicates()
-    return copy
+    if type(matrix) is sparse.csr_array and matrix.dtype == dtype:
+        own = with_entries(matrix, matrix.data.copy())
+        own.indices, own.indptr = matrix.indices.copy(), matrix.indptr.copy()
+    else:
+        own = sparse.csr_array(matrix, dtype=dtype, copy=True)
+    own.sum_duplicates()
+    return own
+
+
+def with_entries(matrix: Matrix, entries: Array) -> Matrix:
+    """A csr_array that shares the pattern of another. It skips the constructor's slow checks."""
+    twin = copy(matrix)
+    twin.data = entries
+    return twin
 
 
 def stack(parts: Sequence[Matrix], n: int) -> Matrix:
@@ -46,21 +58,24 @@ def stack(parts: Sequence[Matrix], n: int) -> Matrix:
         return dense(parts[0]) if len(parts) == 1 else np.concatenate([dense(p) for p in parts])
     if len(parts) == 1:
         return parts[0]
-    return sparse.csr_array(sparse.vstack([sparse.csr_array(part) for part in parts], "csr"))
+    blocks = [p if type(p) is sparse.csr_array else sparse.csr_array(p) for p in parts]
+    entries = np.concatenate([block.data[: block.indptr[-1]] for block in blocks])
+    columns = np.concatenate([block.indices[: block.indptr[-1]] for block in blocks])
+    counts = np.concatenate([[0], *(block.indptr[1:] - block.indptr[:-1] for block in blocks)])
+    starts = counts.cumsum(dtype=columns.dtype if entries.size < 2**31 else np.int64)
+    return sparse.csr_array((entries, columns, starts), shape=(starts.size - 1, n))
 
 
 def scale_rows(matrix: Matrix, factors: Array) -> Matrix:
     if isinstance(matrix, np.ndarray):
         return matrix * factors[:, None]
-    data = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
-    return sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+    return with_entries(matrix, matrix.data * factors.repeat(np.diff(matrix.indptr)))
 
 
 def scale_columns(matrix: Matrix, factors: Array) -> Matrix:
     if isinstance(matrix, np.ndarray):
         return matrix * factors
-    data = matrix.data * factors[matrix.indices]
-    return sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+    return with_entries(matrix, matrix.data * factors.take(matrix.indices))
 
 
 def largest(matrix: Matrix, axis: int, least: float) -> Array:

@@ -34,9 +34,13 @@ def as_array(name: str, returned: Any, dtype: Any = FLOAT) -> Array:
     """A new array of any shape."""
     if type(returned) is np.ndarray and returned.dtype == dtype:
         return returned.copy()
-    if isinstance(returned, float):
+    if isinstance(returned, float) or (type(returned) is list and _are_floats(returned)):
         return np.array(returned, dtype)
     return as_numbers(name, returned, dtype)
+
+
+def _are_floats(values: list[Any]) -> bool:
+    return {float, np.float64}.issuperset(map(type, values))
 
 
 def as_scalar(name: str, returned: Any, dtype: Any = FLOAT) -> Any:
@@ -52,6 +56,8 @@ def as_scalar(name: str, returned: Any, dtype: Any = FLOAT) -> Any:
 
 
 def as_vector(name: str, size: int, per: str, returned: Any, dtype: Any = FLOAT) -> Array:
+    if isinstance(returned, float) and size == 1:
+        return np.array((returned,), dtype)
     array = as_array(name, returned, dtype)
     if array.shape == (size,):
         return array

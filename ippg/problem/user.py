@@ -43,7 +43,11 @@ class UserFunction:
         return type(self), (self.function, self.errors, self.args, self.read)
 
     def __call__(self, x: Array, *more: Any) -> Any:
-        return self.read(self.raw(x, *more), x.dtype)
+        try:  # `raw`, written out, since every step comes through here
+            returned = self._apply(self.function, x.copy(), *more, *self.args)
+        except StopIteration as stop:
+            raise CarriedStop(stop) from None
+        return self.read(returned, x.dtype)
 
     def at_each(self, points: Array, before_each: Callable[[], None]) -> list[Any]:
         """Cheaper than separate calls, since the error state is switched once."""
