@@ -36,9 +36,9 @@ class Layout(NamedTuple):
         return self.entries[-1].stop
 
     def unpack(self, x: Any) -> dict[Any, Any]:
-        """x may be an array of JAX or PyTorch, so it is only sliced and reshaped."""
+        """x may belong to JAX, PyTorch or CasADi, so it is only sliced and reshaped."""
         return {
-            name: x[start:stop].reshape(shape) if shape else x[start]
+            name: _shaped(x[start:stop], shape) if shape else x[start]
             for name, shape, start, stop, _ in self.entries
         }
 
@@ -138,6 +138,13 @@ def read_layout(x0: Mapping[Any, Any]) -> tuple[Layout, Array]:
     if not start:
         raise ValueError("`x0` is empty. Give a starting point, one number per variable.")
     return Layout(tuple(entries)), np.concatenate(parts)
+
+
+def _shaped(part: Any, shape: tuple[int, ...]) -> Any:
+    if not hasattr(part, "sparsity"):
+        return part.reshape(shape)
+    # A symbol of CasADi is a matrix, stored by columns.
+    return part if len(shape) == 1 else part.reshape(shape[::-1]).T
 
 
 def _columns(name: str, block: Any, entry: Entry, dtype: Any) -> Matrix:
