@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import hashlib
+import pickle
 import reprlib
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
+from inspect import ismodule, isroutine
 from types import MethodType
 from typing import Any, TypeVar
 
@@ -105,6 +107,19 @@ def digest(*arrays: Any) -> bytes:
         hasher.update(f"{array.dtype.str}{array.shape}".encode())
         hasher.update(array.reshape(-1).view(np.uint8).data)
     return hasher.digest()
+
+
+def contents_key(things: Iterable[Any]) -> Hashable | None:
+    """Objects of any kind as part of a key, or None if a change in one could go unseen."""
+    try:
+        return tuple(
+            Identity(thing)
+            if isroutine(thing) or ismodule(thing)
+            else hashlib.sha256(pickle.dumps(thing)).digest()
+            for thing in things
+        )
+    except Exception:  # pickling runs the user's code, which may raise anything
+        return None
 
 
 def pattern_key(matrix: Any) -> Hashable:

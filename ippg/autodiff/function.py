@@ -31,8 +31,10 @@ class Differentiable(ABC):
     m: int
     #: Whether it may have taken a value out of the library, which loses that value's derivative.
     suspect = False
-    #: Which values are linear in x, if the library can tell.
-    linear_rows: Array | bool = False
+
+    def linear_rows(self) -> Array | bool:
+        """Which values are linear in x, if the library can tell."""
+        return False
 
     @abstractmethod
     def values(self, x: Array) -> Array: ...

@@ -158,7 +158,7 @@ class _Values:
     """A constraint's function."""
 
     def __init__(self, function: Differentiable) -> None:
-        self.function, self.linear_rows = function, function.linear_rows
+        self.function, self.linear_rows = function, function.linear_rows()
 
     def __call__(self, x: Array) -> Array:
         return self.function.values(x)

@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 import operator
-import pickle
 from collections.abc import Callable, Hashable, Sequence
-from inspect import ismodule, isroutine
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ippg.cache import Identity, digest
+from ippg.cache import contents_key
 
 #: Beyond this many leaves it takes too long to try each, or to compile for so many numbers.
 _MOST_LEAVES = 32
@@ -67,10 +65,7 @@ class Arguments:
 
     def contents(self, inputs: Sequence[int]) -> Hashable | None:
         """What tells the other leaves from changed ones, or None if nothing does."""
-        try:
-            return tuple(_content(leaf) for i, leaf in enumerate(self._leaves) if i not in inputs)
-        except Exception:  # pickling runs the user's code, which may raise anything
-            return None
+        return contents_key(leaf for i, leaf in enumerate(self._leaves) if i not in inputs)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -111,9 +106,3 @@ def _dtype(leaf: Any) -> Any:
 def _doubled(leaf: Any) -> Any:
     is_single = isinstance(leaf, np.ndarray | jax.Array) and leaf.dtype == np.float32
     return leaf.astype(np.float64) if is_single else leaf
-
-
-def _content(leaf: Any) -> Hashable:
-    if isroutine(leaf) or ismodule(leaf):
-        return Identity(leaf)
-    return digest(np.frombuffer(pickle.dumps(leaf), np.uint8))

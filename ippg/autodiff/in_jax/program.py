@@ -108,10 +108,11 @@ class Program:
 
     def _has_rules(self, kernel: Callable[..., Any], *arrays: Any) -> bool:
         try:
-            jax.eval_shape(kernel, Data(self.constants, self._input_shapes), self._x, *arrays)
+            data = Data(self.constants, self._input_shapes)
+            trace = jax.make_jaxpr(kernel)(data, self._x, *arrays)
         except Exception:  # rules are the user's code too, and may raise anything
             return False
-        return True
+        return not any(isinstance(constant, jax.core.Tracer) for constant in trace.consts)
 
 
 def find_program(request: Request, arguments: Arguments) -> tuple[Program | None, Data]:
