@@ -77,9 +77,16 @@ class ByProducts(Differentiable):
         if matrices is None:
             return None
 
+        last: tuple[bytes, Any] = b"", None
+
         def hessian(x: Array, weights: Array) -> Matrix:
-            products = partial(self.second, x, weights)
-            return matrices(products, products)
+            nonlocal last
+            if self.n <= SMALL_HESSIAN and not weights.any():  # as for inactive constraints
+                return np.zeros((self.n, self.n))
+            if (key := x.tobytes() + weights.tobytes()) != last[0]:
+                products = partial(self.second, x, weights)
+                last = key, matrices(products, products)
+            return last[1]
 
         return hessian
 

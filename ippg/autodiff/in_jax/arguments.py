@@ -7,13 +7,14 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ippg.cache import contents_key
 
 #: Beyond this many leaves it takes too long to try each, or to compile for so many numbers.
 _MOST_LEAVES = 32
+#: Up to this many entries, an array is quicker to hand over at each call than to put on the device.
+_SMALL = 1000
 
 
 class Arguments:
@@ -40,8 +41,7 @@ class Arguments:
         return tuple(args)
 
     def values(self, inputs: Sequence[int]) -> list[Any]:
-        leaves = (self._leaves[index] for index in inputs)
-        return [jnp.asarray(np.float64(one) if isinstance(one, float) else one) for one in leaves]
+        return [_as_input(self._leaves[index]) for index in inputs]
 
     def choose_inputs(self, works: Callable[[tuple[int, ...]], bool]) -> tuple[int, ...]:
         """As many leaves as the code lets JAX trace. One that sets a shape or a branch is none."""
@@ -97,6 +97,12 @@ def _is_numeric(leaf: Any) -> bool:
     if type(leaf) is np.ndarray or isinstance(leaf, np.number):
         return leaf.dtype.kind in "fiubc"
     return isinstance(leaf, float | jax.Array) or (type(leaf) is int and abs(leaf) < 2**63)
+
+
+def _as_input(leaf: Any) -> Any:
+    if isinstance(leaf, jax.Array):
+        return leaf
+    return np.asarray(leaf) if np.size(leaf) <= _SMALL else jax.device_put(leaf)
 
 
 def _dtype(leaf: Any) -> Any:
