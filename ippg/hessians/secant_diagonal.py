@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from math import exp, inf, log
+from math import exp, inf, log, sqrt
 
 import numpy as np
 
-from ippg.arrays import Array
+from ippg.arrays import Array, largest
 
 #: Each pair counts this much less than the next, so the fit follows a Hessian that changes.
 _FORGETTING = 0.85
@@ -36,73 +36,93 @@ class SecantDiagonal:
     """
 
     def __init__(self, prior: Array, memory: int, guessed: bool) -> None:
-        ones = np.ones(prior.size)
-        self._shapes = [(ones, ones)]  # each with its reciprocal; the last one is the fit
-        if prior.max() > (_CHANCE_SPREAD if guessed else 1.0) * prior.min():
-            self._shapes.insert(0, (prior, 1 / prior))
-        self._shapes.append((self._shapes[0][0].copy(), self._shapes[0][1].copy()))
-        self._misfits = [0.0] * len(self._shapes)  # sums of logarithms
+        uneven = largest(prior) > (_CHANCE_SPREAD if guessed else 1.0) * -largest(-prior)
+        self._prior, self._n = prior if uneven else None, prior.size
+        #: The shapes, and their reciprocals. The last is the fit, and the identity comes before it.
+        self._shapes = np.ones((2, 3 if uneven else 2, prior.size))
+        if uneven:
+            self._shapes[0, ::2], self._shapes[1, ::2] = prior, 1 / prior
+        self._misfits = [0.0] * len(self._shapes[0])  # sums of logarithms
         self._evidence = _STRONG_EVIDENCE if prior.size <= memory else _EVIDENCE
         # If every pair had no more than this misfit, no fit could gather that evidence.
         self._tolerated = exp((1 - _FORGETTING) * self._evidence)
-        self._step_squares, self._change_squares = np.zeros((2, prior.size))
-        self._best, self._lead, self._seen = 0, 0.0, 0
+        self._sums = np.zeros((2, prior.size))  # of the squares of the steps, and of the changes
+        self._lead, self._seen = 0.0, 0
+        self._choose(0)
 
-    @property
-    def shape(self) -> Array:
-        return self._shapes[self._best][0]
-
-    def update(
-        self, step: Array, change: Array, curvature: float, where: Array | slice = slice(None)
-    ) -> Array | None:
-        """The new estimate, or None if it would overflow.
-
-        The pair has only the entries `where`, and `curvature` is step @ change.
-        """
-        steps, changes = step * step, change * change
-        of_step, of_change = _norms(self._shapes[self._best], steps, changes, where)
+    def update(self, step: Array, change: Array, curvature: float) -> Array | None:
+        """The new estimate, or None if it would overflow. `curvature` is step @ change."""
+        of_step, of_change = self._norms(step, change)
         self._seen += 1
         is_due = self._lead > 0 or self._seen <= _FIRST_FEW or not self._seen % _SAMPLING
         if is_due and (of_step / curvature) * (of_change / curvature) > self._tolerated:
-            self._learn(steps, changes, curvature, where)
-            of_step, of_change = _norms(self._shapes[self._best], steps, changes, where)
+            self._learn(step, change, curvature)
+            of_step, of_change = self._norms(step, change)
         short, long = curvature / of_change if of_change else inf, of_step / curvature
         size = short ** (1 - _BOLDNESS) * long**_BOLDNESS
         return self.shape * size if 0 < size < inf else None
 
-    def _learn(self, steps: Array, changes: Array, curvature: float, where: Array | slice) -> None:
-        norms = [_norms(shape, steps, changes, where) for shape in self._shapes]
-        if not all(0 < of_step * of_change < inf for of_step, of_change in norms):
+    def guess(self, known: Array, others: Array | slice) -> Array:
+        """For variables that are not covered: entries in scale with the `known` covered ones."""
+        if self._prior is None:
+            count = self._n if isinstance(others, slice) else others.size
+            return np.full(count, _geometric_mean(known))
+        return _geometric_mean(known / self._shapes[0, 0]) * self._prior[others]
+
+    def cover(self, kept: Array | None, admitted: Array) -> None:
+        """Keep the entries at the places `kept`, or all, and append the variables `admitted`."""
+        added = np.ones((*self._shapes.shape[:2], admitted.size))
+        added[0, -1] = self.guess(self._shapes[0, -1], admitted)
+        if self._prior is not None:
+            added[0, 0] = self._prior[admitted]
+        added[1] /= added[0]
+        shapes, sums = self._shapes, self._sums
+        if kept is not None:
+            shapes, sums = shapes.take(kept, 2), sums.take(kept, 1)
+        self._shapes = np.concatenate((shapes, added), axis=2)
+        self._sums = np.concatenate((sums, np.zeros((2, admitted.size))), axis=1)
+        self._choose(self._best)
+
+    def _choose(self, best: int) -> None:
+        self._best, self._is_identity = best, best == len(self._misfits) - 2
+        self.shape, self._reciprocal = self._shapes[0, best], self._shapes[1, best]
+
+    def _norms(self, step: Array, change: Array) -> tuple[float, float]:
+        """s @ (s / h) and y @ (h * y), for the best shape h."""
+        if self._is_identity:
+            return float(step.dot(step)), float(change.dot(change))
+        return float(step.dot(step * self._reciprocal)), float(change.dot(change * self.shape))
+
+    def _learn(self, step: Array, change: Array, curvature: float) -> None:
+        squares = np.array((step, change))
+        squares *= squares
+        squares *= 1 / curvature
+        shapes = self._shapes
+        of_steps, of_changes = shapes[1].dot(squares[0]), shapes[0].dot(squares[1])
+        misfits = (of_steps * of_changes).tolist()
+        if not (min(misfits) > 0 and sum(misfits) < inf):
             return
         self._misfits = [
-            _FORGETTING * misfit + log(of_step * of_change)
-            for misfit, (of_step, of_change) in zip(self._misfits, norms, strict=True)
+            _FORGETTING * old + log(new) for old, new in zip(self._misfits, misfits, strict=True)
         ]
         least = min(self._misfits[:-1])
         self._lead = least - self._misfits[-1]
-        self._best = -1 if self._lead > self._evidence else self._misfits.index(least)
-        self._refit(steps * (1 / curvature), changes * (1 / curvature), where)
+        best = len(misfits) - 1 if self._lead > self._evidence else self._misfits.index(least)
+        if best != self._best:
+            self._choose(best)
+        self._sums *= _FORGETTING
+        self._sums += squares
+        self._refit()
 
-    def _refit(self, steps: Array, changes: Array, where: Array | slice) -> None:
-        steps += _FORGETTING * self._step_squares[where]
-        changes += _FORGETTING * self._change_squares[where]
-        self._step_squares[where], self._change_squares[where] = steps, changes
-        (fit, reciprocal), inertia = self._shapes[-1], _INERTIA / steps.size
-        of_steps, of_changes = _norms(self._shapes[-1], steps, changes, where)
-        size = float(np.sqrt(of_steps) / np.sqrt(of_changes))  # the last fit's best multiple
-        if not 0 < size < inf:
-            return
-        steps += (inertia * size) * fit[where]
-        changes += (inertia / size) * reciprocal[where]
-        new = np.sqrt(steps / changes)
-        if new.size < fit.size:  # the other entries keep their size relative to these
-            fit *= size
-            reciprocal *= 1 / size
-        fit[where], reciprocal[where] = new, 1 / new
+    def _refit(self) -> None:
+        fit, reciprocal = self._shapes[0, -1], self._shapes[1, -1]
+        steps, changes = self._sums[0], self._sums[1]
+        size = sqrt(steps.dot(reciprocal)) / np.sqrt(changes.dot(fit))  # the best multiple of it
+        if 0 < size < inf:
+            inertia = _INERTIA / fit.size
+            ratio = (steps + (inertia * size) * fit) / (changes + (inertia / size) * reciprocal)
+            np.reciprocal(np.sqrt(ratio, fit), reciprocal)
 
 
-def _norms(
-    shape: tuple[Array, Array], steps: Array, changes: Array, where: Array | slice
-) -> tuple[float, float]:
-    """s @ (s / h) and y @ (h * y), from the squares of a pair."""
-    return float(steps.dot(shape[1][where])), float(changes.dot(shape[0][where]))
+def _geometric_mean(values: Array) -> float:
+    return exp(np.add.reduce(np.log(values)) / values.size) if values.size else 1.0

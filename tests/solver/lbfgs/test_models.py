@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 from scipy.optimize import lsq_linear
 
 from ippg.hessians.inverse_bfgs import InverseBFGS
+from ippg.hessians.principal import CompactHessian, DenseHessian
 from ippg.hessians.secant_diagonal import SecantDiagonal
-from ippg.kkt.principal import CompactHessian, DenseHessian
 from ippg.solver.methods.lbfgs.direction import active_set_step
 
 
@@ -57,12 +57,17 @@ def test_every_form_is_the_matrix_of_the_bfgs_recursion(n, memory, count):
 
 
 @pytest.mark.parametrize("moving", [5, 25])
-def test_the_variables_that_never_moved_can_be_left_out(moving):
+def test_the_model_is_the_same_on_a_working_set(moving):
     model, pairs = taught(40, 6, 9, moving)
     assert model.moved().tolist() == [j < moving for j in range(40)]
-    index, vector = np.r_[38, :moving], np.cos(np.arange(moving + 1))
-    hessian = np.linalg.inv(textbook_inverse(model.first, pairs))[np.ix_(index, index)]
-    assert_allclose(model.hessian(index).times(vector), hessian @ vector, atol=1e-9)
+    whole = np.linalg.inv(textbook_inverse(model.first, pairs))
+    model.cover(np.r_[:moving, 38], np.array([30]))
+    index = np.r_[:moving, 38]
+    assert model.index.tolist() == [*index, 30]
+    for one in (model, InverseBFGS.restored(6, 40, model.save())):
+        part = one.curvature().explicit()
+        assert_allclose(part[np.ix_(index, index)], whole[np.ix_(index, index)], atol=1e-9)
+        assert np.flatnonzero(part[30]).tolist() == [30]
 
 
 def test_the_last_two_secant_equations_hold_on_a_quadratic():
@@ -134,14 +139,13 @@ def test_the_first_matrix_finds_units_that_span_twelve_decades():
     assert ratios.min() > 0.1 and ratios.max() < 10
 
 
-@pytest.mark.parametrize("where", [np.arange(50), slice(None)], ids=["left out", "zero"])
-def test_entries_that_never_move_stay_in_scale_with_the_others(where):
+def test_entries_that_never_move_stay_in_scale_with_the_others():
     rng, units = np.random.default_rng(4), np.logspace(-2, 2, 100)
     diagonal = SecantDiagonal(np.ones(100), 10, guessed=True)
     for number in range(300):
         step = rng.normal(size=100) / units * (np.arange(100) < 50)
         change = step * units**2 * (1 if number % 3 else 100)
-        estimate = diagonal.update(step[where], change[where], step @ change, where)
+        estimate = diagonal.update(step, change, step @ change)
     moving, resting = estimate[:50], estimate[50:]
     assert moving.min() / 100 < resting.min() and resting.max() < 100 * moving.max()
 

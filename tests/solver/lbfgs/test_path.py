@@ -95,6 +95,19 @@ def test_lasso(rows, n, decades, weight, calls):
     assert_allclose(result.x * units, best, atol=1e-3)
 
 
+@pytest.mark.parametrize("bounds", [None, Bounds(-3, np.inf)], ids=["free", "bounded"])
+def test_a_sparse_fit_ends_on_a_small_working_set(bounds):
+    rng = np.random.default_rng(6)
+    best, signs = sparse_solution(rng, 2000, 0.01)
+    signs = np.where(best != 0, signs, signs / 2)
+    fun = squares(rng.normal(size=(200, 2000)), best, -40 * signs)
+    result = solve(fun, np.zeros(2000), L1(40.0), jac=True, bounds=bounds, calls=150)
+    assert_array_equal(result.x == 0, best == 0)
+    assert result.warm_state["ip-newton/pairs"].shape[2] < 400
+    again = solve(fun, result.x, L1(41.0), jac=True, bounds=bounds, warm_start=result, calls=30)
+    assert_allclose(again.x, best, atol=0.05)
+
+
 PENALTIES = {
     "elastic net": ElasticNet(0.3, 2.0),
     "MCP": MCP(0.4, 3.0),

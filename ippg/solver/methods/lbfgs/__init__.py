@@ -1,9 +1,15 @@
-"""Projected L-BFGS, for problems without general constraints. `iteration.py` has the main loop."""
+"""Projected L-BFGS, for problems without general constraints. Read in order:
+
+iteration.py    the main loop
+working_set.py  the variables that the kinks of g let move, and the side that each keeps to
+orthant.py      the box in which they move
+direction.py    the model's step in that box
+search.py       the line search
+"""
 
 from __future__ import annotations
 
 from ippg.problem.problem import Problem
-from ippg.prox._kinks import kinks_of
 from ippg.solver.methods.lbfgs.iteration import run
 from ippg.solver.path import Start
 from ippg.solver.settings import Settings
@@ -17,7 +23,7 @@ def suits(problem: Problem, settings: Settings, start: Start) -> str | None:
         return None
     if problem.term is None:
         return "projected L-BFGS, since there are bounds at most"
-    kinks = kinks_of(problem.term, start.point.x)
+    kinks = problem.term.absolute_values(start.point.x)
     if kinks is None or (kinks.lb > problem.ub).any() or (kinks.ub < problem.lb).any():
         return None
     return "orthant-wise L-BFGS, since there are no constraints and g is separable"

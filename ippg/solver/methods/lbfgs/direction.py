@@ -2,65 +2,78 @@
 
 from __future__ import annotations
 
+from math import inf
+from typing import NamedTuple
+
 import numpy as np
 
-from ippg.arrays import EPS, Array
+from ippg.arrays import EPS, Array, clip, length_of
 from ippg.hessians.inverse_bfgs import InverseBFGS
-from ippg.kkt.principal import Hessian
-from ippg.prox._box import clip
-from ippg.solver.methods.lbfgs.orthant import Orthant
+from ippg.hessians.principal import Hessian
+from ippg.solver.methods.lbfgs.orthant import Iterate, Orthant
 
 #: The active-set method stops here; the next step goes on from the limits that it has met.
 _MOST_ROUNDS = 30
 
 
-def direction(model: InverseBFGS, orthant: Orthant, careful: bool) -> Array:
-    """A direction of descent, on the variables that the orthant covers.
+class Direction(NamedTuple):
+    step: Array
+    gain: float  # the predicted reduction
+    slope: Array  # the gradient, with 0 where a limit holds the variable
+    is_held: bool  # whether a limit holds any
 
-    Where bounds get in the way, a `careful` step minimises the model on a face of the box. The
+
+def direction(
+    model: InverseBFGS, orthant: Orthant, iterate: Iterate, reach: Array | None, careful: bool
+) -> Direction:
+    """A direction of descent. With `reach`, the model is resized to give length 1 in those units.
+
+    Where limits get in the way, a `careful` step minimises the model on a face of the box. The
     other kind needs no factorisation, but may be spoilt by its projection.
     """
-    index, x, slope, free, lower, upper = orthant
-    if not (model.count and x.size):
-        return -model.first[index] * slope
-    if isinstance(index, np.ndarray):
-        return _between_kinks(model, orthant)
+    x, slope = iterate.x, iterate.gradient
+    if (free := orthant.free(x, slope)) is not None:
+        slope = slope * free
+    if reach is not None and 0 < (length := length_of(model.first * slope / reach)) < inf:
+        model.first = model.first / length
+    if model.count and x.size:
+        step = _quasi_newton_step(model, orthant, x, slope, free, careful)
+        gain = -float(slope.dot(step)) / 2
+        if gain > 0 or not slope.any():
+            return Direction(step, gain, slope, free is not None)
+        model.forget()  # rounding has made the pairs indefinite
+    step = -model.first * slope
+    return Direction(step, -float(slope.dot(step)) / 2, slope, free is not None)
+
+
+def _quasi_newton_step(
+    model: InverseBFGS, orthant: Orthant, x: Array, slope: Array, free: Array | None, careful: bool
+) -> Array:
     if free is None:
         step = model.solve(-slope)
-        if (lower is None and upper is None) or not orthant.cuts(step):
+        if not orthant.cuts(x, step):
             return step
     if not careful:
-        return _two_metric(model, orthant)
-    least = np.full(x.size, -np.inf) if lower is None else lower - x
-    most = np.full(x.size, np.inf) if upper is None else upper - x
+        return _two_metric(model, orthant, x, slope, free)
+    least = np.full(x.size, -np.inf) if orthant.lower is None else orthant.lower - x
+    most = np.full(x.size, np.inf) if orthant.upper is None else orthant.upper - x
     moving = np.arange(x.size) if free is None else free.nonzero()[0]
     return active_set_step(model.hessian(), slope, least, most, moving)
 
 
-def _between_kinks(model: InverseBFGS, orthant: Orthant) -> Array:
-    """A careful step, at a cost that grows only with the variables that have moved of late."""
-    index, x, slope, _, lower, upper = orthant
-    assert isinstance(index, np.ndarray) and lower is not None and upper is not None
-    stopped = model.moved()
-    stopped[index] = False
-    involved = np.concatenate((index, stopped.nonzero()[0]))
-    padded, size = np.zeros((3, involved.size)), index.size
-    padded[:, :size] = slope, lower - x, upper - x
-    slopes, least, most = padded
-    return active_set_step(model.hessian(involved), slopes, least, most, np.arange(size))[:size]
-
-
-def _two_metric(model: InverseBFGS, orthant: Orthant) -> Array:
+def _two_metric(
+    model: InverseBFGS, orthant: Orthant, x: Array, slope: Array, free: Array | None
+) -> Array:
     """Bertsekas's projected Newton step: variables about to reach a limit ignore the pairs."""
-    plain = model.first * orthant.slope
-    target = orthant.x - plain
-    binding = orthant.project(target.copy()) != target
-    free = ~binding
-    if orthant.free is not None:
-        free &= orthant.free
-    step = model.solve(orthant.slope * free, free)
-    step[binding] = plain[binding]
-    return np.negative(step, step)
+    descent = -slope
+    plain = model.first * descent
+    binding = orthant.beyond(x + plain)
+    if not np.count_nonzero(binding):
+        return model.solve(descent, free)
+    free = ~binding if free is None else free & ~binding
+    step = model.solve(descent * free, free)
+    np.copyto(step, plain, where=binding)
+    return step
 
 
 def active_set_step(

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from math import inf, isfinite, nan, sqrt
-from typing import NamedTuple
 
 import numpy as np
 
 from ippg.arrays import EPS, Array
-from ippg.problem.point import Point
 from ippg.problem.problem import Problem
-from ippg.solver.methods.lbfgs.orthant import Orthant, Separable
+from ippg.solver.methods.lbfgs.direction import Direction
+from ippg.solver.methods.lbfgs.orthant import Iterate, Orthant
+from ippg.solver.methods.lbfgs.working_set import Separable
 from ippg.solver.monitor import Monitor
 from ippg.solver.path import Start, Stop
 
@@ -42,48 +42,11 @@ _LONGEST = 1e12
 #: Between a short step and a long one, it bisects until they are this near in ratio.
 _NARROW = 1.2
 _MOST_TRIALS = 25
-#: A step onto a plateau is cut to this share, at most so often. Before it, the slope must have
-#: been this many times its error.
-_PLATEAU_SHARE, _PLATEAU_RETREATS, _CLEAR_SLOPE = 0.5, 3, 1e3
-
-
-class Iterate(NamedTuple):
-    point: Point
-    g: float
-    gradient: Array  # of the smooth part of f + g
-
-
-class Evaluator:
-    """f, g and the gradient, for one run."""
-
-    def __init__(self, problem: Problem, term: Separable, monitor: Monitor, start: Start) -> None:
-        self._term, self._monitor, self._first = term, monitor, start.point
-        self._strict, self._scales = start.strict, start.scales
-        self.f, self.g = problem.objective, term.value
-        #: A gradient then costs n values, so a search should make do with values.
-        self.differenced = problem.smooth.differencer is not None
-
-    def iterate(self, x: Array, f: float, g: float) -> Iterate:
-        point = self._monitor.differentiate(x, f, self._first.c, self._strict)
-        return Iterate(point, g, self._term.smooth_gradient(point))
-
-    def noise(self, iterate: Iterate) -> float:
-        """How far a change of f + g from this iterate may be off."""
-        return _NOISE_MARGIN * (self._monitor.noise(iterate.point.f) + EPS * iterate.g)
-
-    def finest_moves(self, iterate: Iterate) -> Array:
-        """Moves below which the gradient is not to be trusted, once a longer step has failed."""
-        if iterate.point.truncation is not None:
-            return iterate.point.truncation
-        return (_FINEST if self.differenced else 0.0) * self._scales
-
-    def may_be_noise(self, start: Iterate, trial: Trial) -> bool:
-        """Whether the change is at odds with the slope, but small enough for cancellation."""
-        change, slope, f = trial.change, trial.first_slope, start.point.f
-        if self.differenced or _NOISE_MARGIN * slope <= change <= _SUFFICIENT * slope:
-            return False
-        limit = _SLIGHT * min(abs(f), abs(self._first.f - f))
-        return abs(change) <= limit and -slope <= limit
+#: A step onto a plateau is halved at most so often, in at most so many searches: a plateau that
+#: the steps keep returning to holds the minimum, as that of a squared hinge does.
+_PLATEAU_RETREATS = 3
+#: Before a plateau, the slope must have been this many times its error.
+_CLEAR_SLOPE = 1e3
 
 
 @dataclass(slots=True)
@@ -91,7 +54,7 @@ class Trial:
     """A point of the path. Both slopes are along the whole step that leads to it."""
 
     length: float
-    step: Array  # on the variables that the orthant covers
+    step: Array  # on the variables of the orthant
     x: Array
     f: float
     g: float
@@ -126,113 +89,133 @@ class Trial:
         return self.change / parabola if parabola < 0 and self.clarity > _CLEAR else 1.0
 
 
-class _Path:
-    """The projection of a ray onto an orthant."""
+class LineSearch:
+    """Serves one run. It searches along the projection of a ray onto an orthant."""
 
-    def __init__(self, evaluator: Evaluator, start: Iterate, orthant: Orthant) -> None:
-        self._evaluator, self._start, self._orthant = evaluator, start, orthant
-        self._noise = evaluator.noise(start)
+    def __init__(self, problem: Problem, term: Separable, monitor: Monitor, start: Start) -> None:
+        self._f, self._term, self._monitor, self._start = problem.objective, term, monitor, start
+        #: A gradient then costs n values, so a search should make do with values.
+        self.differenced = problem.smooth.differencer is not None
+        self._plateaus = 0
 
-    def trial(self, length: float, part: Array, step: Array, slope: float) -> Trial:
-        evaluator, start, noise = self._evaluator, self._start, self._noise
-        x = self._orthant.embed(part, start.point.x)
-        f, g = evaluator.f(x), evaluator.g(x)
-        change = (f - start.point.f) + (g - start.g)
+    def iterate(self, orthant: Orthant, x: Array, f: float, g: float) -> Iterate:
+        point = self._monitor.differentiate(x, f, self._start.point.c, self._start.strict)
+        return orthant.iterate(point, g, self._term.smooth_gradient(point))
+
+    def along(
+        self, orthant: Orthant, here: Iterate, direction: Direction, guessed: bool
+    ) -> Trial | Stop:
+        """The best trial, with its gradient. A `guessed` direction has no curvature behind it."""
+        ray, noise = direction.step, self._noise(here)
+        short: Trial | None = None  # the best so far
+        long: Trial | None = None  # the nearest that went too far
+        length, growth, shrink = 1.0, _GROWTH, _SHRINK_GUESS if guessed else _SHRINK
+        for _ in range(_MOST_TRIALS):
+            end = orthant.project(here.x + (ray if length == 1 else length * ray))
+            step = end - here.x
+            slope = float(direction.slope.dot(step))
+            if short and (not -inf < slope < 0 or slope == short.first_slope):
+                break  # the path has turned uphill, or ended in a corner
+            if long and not short and not self._resolves(orthant, here, step):
+                break
+            if not -inf < slope < 0:  # the projection has spoilt the step, or rounding has lost it
+                length *= _HARSHER if step.any() else _GROWTH**2
+                continue
+
+            trial = self._trial(here, orthant.embed(end, here.point.x), length, step, slope, noise)
+            if trial.hidden and long and not short and not long.last_slope > 0:
+                break  # the values rose where the slopes promised a fall
+            if not (trial.hidden or short):
+                trial.hidden = self._may_be_noise(here, trial)
+            pays = trial.pays(short)
+            if trial.hidden or (pays and not self.differenced):
+                self._differentiate(orthant, here, trial)
+                pays = trial.pays(short)
+            elif pays:
+                trial.last_slope = 2 * trial.change - slope
+
+            if not pays:
+                long = trial
+            else:
+                short = trial
+                if not (trial.is_steep() or (not long and trial.is_falling())) or length > _LONGEST:
+                    break
+
+            if short and long:
+                if not short.is_steep() or long.length < _NARROW * short.length:
+                    break
+                length = sqrt(short.length * long.length)
+            elif long:
+                length, shrink = _interpolated(long, shrink), max(_HARSHER * shrink, _HARSHEST)
+            else:
+                length, growth = _extrapolated(trial, growth), 2 * growth
+
+        if short and short.iterate is None:
+            self._differentiate(orthant, here, short)
+        last = short or long
+        if last and not isfinite(last.change):
+            return Stop.NOT_FINITE
+        if short and self._plateaus < _PLATEAU_RETREATS and _ends_on_plateau(here, short):
+            self._plateaus += 1
+            return self._short_of_plateau(orthant, here, short) or short
+        return short or Stop.NO_PROGRESS
+
+    def _short_of_plateau(self, orthant: Orthant, here: Iterate, trial: Trial) -> Trial | None:
+        """Differences are exactly 0 where `fun` ignores a variable, so no step could lead back."""
+        for _ in range(_PLATEAU_RETREATS):
+            length, step, slope = trial.length / 2, trial.step / 2, trial.first_slope / 2
+            x = orthant.embed(orthant.project(here.x + step), here.point.x)
+            trial = self._trial(here, x, length, step, slope, self._noise(here))
+            if not trial.pays(None):
+                break
+            self._differentiate(orthant, here, trial)
+            if trial.pays(None) and not _ends_on_plateau(here, trial):
+                return trial
+        return None
+
+    def _noise(self, here: Iterate) -> float:
+        """How far a change of f + g from this iterate may be off."""
+        return _NOISE_MARGIN * (self._monitor.noise(here.point.f) + EPS * here.g)
+
+    def _trial(
+        self, here: Iterate, x: Array, length: float, step: Array, slope: float, noise: float
+    ) -> Trial:
+        f, g = self._f(x), self._term.value(x)
+        change = (f - here.point.f) + (g - here.g)
         clarity = abs(change) / noise if noise else inf
         hidden = clarity <= 1 and -slope <= _NOISE_MARGIN * noise
         return Trial(length, step, x, f, g, change, clarity, hidden, slope)
 
-    def differentiate(self, trial: Trial) -> None:
-        trial.iterate = self._evaluator.iterate(trial.x, trial.f, trial.g)
-        trial.gradient_change = change = trial.iterate.gradient - self._start.gradient
-        trial.last_slope = trial.first_slope + float(change[self._orthant.covered].dot(trial.step))
-        is_whole = trial.step.size == change.size  # then the slope has seen every entry
-        if not isfinite(trial.last_slope if is_whole else change.dot(change)):
+    def _differentiate(self, orthant: Orthant, here: Iterate, trial: Trial) -> None:
+        trial.iterate = there = self.iterate(orthant, trial.x, trial.f, trial.g)
+        trial.gradient_change = change = there.gradient - here.gradient
+        trial.last_slope = trial.first_slope + float(change.dot(trial.step))
+        whole = there.smooth_gradient
+        if not isfinite(trial.last_slope + (0.0 if orthant.index is None else whole.dot(whole))):
             trial.change = nan
         elif trial.hidden:
             trial.change = (trial.first_slope + trial.last_slope) / 2
 
-    def resolves(self, step: Array) -> bool:
-        finest = self._evaluator.finest_moves(self._start)[self._orthant.covered]
-        return bool((np.abs(step) > finest).any())
+    def _resolves(self, orthant: Orthant, here: Iterate, step: Array) -> bool:
+        """Whether the gradient can be trusted over so short a step, once a longer has failed."""
+        finest = here.point.truncation
+        if finest is None:
+            finest = (_FINEST if self.differenced else 0.0) * self._start.scales
+        return bool(np.count_nonzero(np.abs(step) > orthant.part(finest)))
+
+    def _may_be_noise(self, here: Iterate, trial: Trial) -> bool:
+        """Whether the change is at odds with the slope, but small enough for cancellation."""
+        change, slope, f = trial.change, trial.first_slope, here.point.f
+        if self.differenced or _NOISE_MARGIN * slope <= change <= _SUFFICIENT * slope:
+            return False
+        limit = _SLIGHT * min(abs(f), abs(self._start.point.f - f))
+        return abs(change) <= limit and -slope <= limit
 
 
-def line_search(
-    evaluator: Evaluator, start: Iterate, orthant: Orthant, direction: Array, guessed: bool
-) -> Trial | Stop:
-    """The best trial, with its gradient. A `guessed` direction has no curvature behind it."""
-    path = _Path(evaluator, start, orthant)
-    short: Trial | None = None  # the best so far
-    long: Trial | None = None  # the nearest that went too far
-    length, growth, shrink = 1.0, _GROWTH, _SHRINK_GUESS if guessed else _SHRINK
-    for _ in range(_MOST_TRIALS):
-        part = orthant.project(orthant.x + (direction if length == 1 else length * direction))
-        step = part - orthant.x
-        slope = float(orthant.slope.dot(step))
-        if short and (not -inf < slope < 0 or slope == short.first_slope):
-            break  # the path has turned uphill, or ended in a corner
-        if long and not short and not path.resolves(step):
-            break
-        if not -inf < slope < 0:  # the projection has spoilt the step, or rounding has lost it
-            length *= _HARSHER if step.any() else _GROWTH**2
-            continue
-
-        trial = path.trial(length, part, step, slope)
-        if trial.hidden and long and not short and not long.last_slope > 0:
-            break  # the values rose where the slopes promised a fall
-        if not (trial.hidden or short):
-            trial.hidden = evaluator.may_be_noise(start, trial)
-        if trial.hidden or (trial.pays(short) and not evaluator.differenced):
-            path.differentiate(trial)
-        elif trial.pays(short):
-            trial.last_slope = 2 * trial.change - slope
-
-        if trial.pays(short):
-            short = trial
-            if not (trial.is_steep() or (not long and trial.is_falling())) or length > _LONGEST:
-                break
-        else:
-            long = trial
-
-        if short and long:
-            if not short.is_steep() or long.length < _NARROW * short.length:
-                break
-            length = sqrt(short.length * long.length)
-        elif long:
-            length, shrink = _interpolated(long, shrink), max(_HARSHER * shrink, _HARSHEST)
-        else:
-            length, growth = _extrapolated(trial, growth), 2 * growth
-
-    if short and short.iterate is None:
-        path.differentiate(short)
-    last = short or long
-    if last and not isfinite(last.change):
-        return Stop.NOT_FINITE
-    return short or Stop.NO_PROGRESS
-
-
-def short_of_plateau(evaluator: Evaluator, start: Iterate, orthant: Orthant, trial: Trial) -> Trial:
-    """A shorter step, if `fun` has ceased to depend on some variable at the end of this one.
-
-    Differences are exactly 0 on such a plateau, so no later step could leave it.
-    """
-    path, shorter = _Path(evaluator, start, orthant), trial
-    for _ in range(_PLATEAU_RETREATS):
-        step = _PLATEAU_SHARE * shorter.step
-        part = orthant.project(orthant.x + step)
-        shorter = path.trial(_PLATEAU_SHARE * shorter.length, part, step, orthant.slope.dot(step))
-        if not shorter.pays(None):
-            break
-        path.differentiate(shorter)
-        if shorter.pays(None) and not ends_on_plateau(start, shorter):
-            return shorter
-    return trial
-
-
-def ends_on_plateau(start: Iterate, trial: Trial) -> bool:
+def _ends_on_plateau(here: Iterate, trial: Trial) -> bool:
     """For a differenced gradient: whether a clear slope has turned into no change at all."""
     assert trial.iterate is not None
-    before, after = start.point, trial.iterate.point
+    before, after = here.point, trial.iterate.point
     if before.gradient_error is None or np.count_nonzero(after.gradient) == after.gradient.size:
         return False
     was_clear = np.abs(before.gradient) > _CLEAR_SLOPE * before.gradient_error
