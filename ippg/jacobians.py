@@ -29,6 +29,13 @@ class Jacobian(ABC):
     def apply(self, rows: Array) -> Array:
         """``rows @ P``."""
 
+    def scaled(self, factor: Step) -> Jacobian:
+        """P times a factor of at least 0, which is constant on the entries that P couples.
+
+        It may also be 0 on entries that P does not couple to others.
+        """
+        return Implicit(lambda rows: self.apply(rows) * factor)
+
     def resolvent(self, a: Step, b: Step) -> Product | None:
         """The product with the inverse of diag(a) + diag(b) P, if it has a closed form."""
         return None
@@ -47,6 +54,9 @@ class Diagonal(Jacobian):
 
     def apply(self, rows: Array) -> Array:
         return rows * self.diagonal
+
+    def scaled(self, factor: Step) -> Diagonal:
+        return Diagonal(self.diagonal * factor)
 
     def resolvent(self, a: Step, b: Step) -> Product:
         inverse = 1 / (a + b * self.diagonal)
@@ -67,6 +77,11 @@ class LowRank(Jacobian):
 
     def apply(self, rows: Array) -> Array:
         return rows * self.diagonal + self._spread(self._along(rows) * self.weights)
+
+    def scaled(self, factor: Step) -> Jacobian:
+        if sparse.issparse(self.vectors):
+            return super().scaled(factor)
+        return LowRank(self.diagonal * factor, self.vectors * np.sqrt(factor), self.weights)
 
     def resolvent(self, a: Step, b: Step) -> Product | None:
         vectors, weights = self.vectors, self.weights
@@ -144,6 +159,11 @@ class Grouped(LowRank):
     def apply(self, rows: Array) -> Array:
         return rows * self.diagonal + self._coupling(rows, self.gains) * self.directions
 
+    def scaled(self, factor: Step) -> Grouped:
+        directions = self.directions * np.sqrt(factor)
+        gains = self.gains * (self._group_sums(np.abs(directions)) > 0)
+        return Grouped(self.diagonal * factor, self.labels, directions, gains)
+
     def resolvent(self, a: Step, b: Step) -> Product:
         inverse = 1 / (a + b * self.diagonal)
         pushed = b * inverse * self.directions
@@ -166,6 +186,60 @@ class Grouped(LowRank):
         bins = self.labels + count * np.arange(len(rows))[:, None]
         sums = np.bincount(bins.ravel(), rows.ravel(), count * len(rows))
         return sums.reshape(len(rows), count)
+
+
+def averaging(labels: Array, signs: Array) -> Grouped:
+    """Entries with one label move as one, each with its sign. Those of sign 0 are held still."""
+    counts = np.bincount(labels, np.abs(signs))
+    alone = (counts == 1).take(labels)
+    gains = (counts > 1) / np.maximum(counts, 1)
+    return Grouped(np.abs(signs) * alone, labels, signs * ~alone, gains)
+
+
+class RowBlocks(LowRank):
+    """A `LowRank` on the rows of a matrix, each with a few orthogonal vectors of its own.
+
+    `frames` has the shape (rows, vectors, columns), and `gains` the shape (rows, vectors).
+    """
+
+    def __init__(self, diagonal: Array, frames: Array, gains: Array) -> None:
+        self.diagonal, self.frames, self.gains = diagonal, frames, gains
+
+    @cached_property
+    def weights(self) -> Array:  # type: ignore[override]
+        return self.gains[self.gains != 0]
+
+    @cached_property
+    def vectors(self) -> Matrix:  # type: ignore[override]
+        return stack_entries(*self.entries(), (len(self.weights), len(self.diagonal)))
+
+    def entries(self) -> tuple[Array, Array, Array]:
+        used = self.gains != 0
+        vectors = self.frames[used]
+        which, columns = vectors.nonzero()
+        first = used.nonzero()[0] * self.frames.shape[2]
+        return which, first[which] + columns, vectors[which, columns]
+
+    def apply(self, rows: Array) -> Array:
+        cores = self.gains[:, :, None] * np.eye(self.gains.shape[1])
+        return rows * self.diagonal + self._coupling(rows, cores)
+
+    def resolvent(self, a: Step, b: Step) -> Product | None:
+        inverse = 1 / (a + b * self.diagonal)
+        ratio, identity = b * inverse, np.eye(self.gains.shape[1])
+        weighed = self.frames * ratio.reshape(len(self.frames), 1, -1)
+        cores = identity + self.gains[:, :, None] * (weighed @ self.frames.swapaxes(1, 2))
+        try:
+            cores = np.linalg.solve(cores, self.gains[:, :, None] * identity)
+        except np.linalg.LinAlgError:
+            return None
+        return lambda rows: rows * inverse - ratio * self._coupling(rows * inverse, cores)
+
+    def _coupling(self, rows: Array, cores: Array) -> Array:
+        count, _, length = self.frames.shape
+        along = np.einsum("rvc,...rc->...rv", self.frames, rows.reshape(-1, count, length))
+        along = np.einsum("rvw,...rw->...rv", cores, along)
+        return np.einsum("rvc,...rv->...rc", self.frames, along).reshape(rows.shape)
 
 
 class Implicit(Jacobian):

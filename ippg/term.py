@@ -2,26 +2,43 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
 from ippg.arrays import Array, Step
 from ippg.jacobians import Jacobian
+from ippg.maps import Map
 from ippg.prox._base import Operator
+from ippg.prox._blocks import Blocks
 from ippg.prox._box import Box
 from ippg.prox._counting import Count, split_count
 from ippg.prox._foreign import max_step_of
 from ippg.prox._kinks import AbsoluteValues, Kinked, kinks_of
+from ippg.prox._labelled import matched_to
+from ippg.prox._normal_form import Curved, split
+from ippg.prox._pieces import Pieces, Slopes
+from ippg.prox._shifted import Shifted
 from ippg.structure import Structure
 
-__all__ = ["AbsoluteValues", "Count", "Counting", "Term"]
+__all__ = [
+    "AbsoluteValues",
+    "Count",
+    "Counting",
+    "Curved",
+    "Image",
+    "NormalForm",
+    "Slopes",
+    "Term",
+    "matched_to",
+    "normal_form",
+]
 
 
 class Counting(NamedTuple):
     """A term as a choice of which entries are nonzero, plus what is left once that is made."""
 
-    count: Count
+    count: Count  # type: ignore[assignment]
     rest: Term | None
 
 
@@ -62,6 +79,20 @@ class Term:
     def of_absolute_values(absolute_values: AbsoluteValues) -> Term:
         return Term(Kinked(absolute_values))
 
+    @staticmethod
+    def of_blocks(parts: Sequence[tuple[slice, Term]]) -> Term:
+        """Terms on disjoint ranges of entries. The other entries are free."""
+        return Term(Blocks([(where, term.operator) for where, term in parts]))
+
+    def block(self, where: slice) -> Term | None:
+        """What a term from `of_blocks`, or the rest of its `counting`, has on one of its ranges."""
+        assert isinstance(self.operator, Blocks)
+        return next((Term(op) for at, op in self.operator._parts if at == where), None)
+
+    def shifted(self, center: Array) -> Term:
+        """g(x - center)."""
+        return Term(Shifted(self.operator, center))
+
     def within(self, lb: Array, ub: Array) -> Term | None:
         """g plus the indicator of a box as one term, if their joint prox is exact."""
         joint = self.operator._within(lb, ub)
@@ -96,6 +127,26 @@ class Term:
         """
         return kinks_of(self.operator, x)
 
+    def slopes(self, x: Array) -> Slopes | None:
+        """The one-sided slopes at x and the next kinks, if g is separable and convex."""
+        pieces = self._pieces_on(len(x))
+        return None if pieces is None else pieces.slopes(x)
+
+    def derivatives(self, x: Array) -> tuple[float, Array, Array]:
+        """The value, the gradient and the diagonal Hessian of a `smooth` term."""
+        pieces = self._pieces_on(len(x))
+        assert pieces is not None
+        return float(pieces.penalties(x).sum()), *pieces.derivatives(x)
+
+    def _pieces_on(self, n: int) -> Pieces | None:
+        if n not in self._pieces_by_size:
+            self._pieces_by_size[n] = self.operator._pieces(n)
+        return self._pieces_by_size[n]
+
+    @cached_property
+    def _pieces_by_size(self) -> dict[int, Pieces | None]:
+        return {}
+
     def structure(self, n: int) -> Structure | None:
         """g on n entries as kinks, norms and cones, if it is convex and has that form."""
         return self.operator._structure(n)
@@ -114,6 +165,16 @@ class Term:
     def is_set(self) -> bool:
         """Whether g is known to take no value but 0 and inf."""
         return all(leaf._is_set for leaf in self._leaves)
+
+    @cached_property
+    def finite(self) -> bool:
+        """Whether g is known to be finite everywhere."""
+        return all(leaf._finite for leaf in self._leaves)
+
+    @cached_property
+    def smooth(self) -> bool:
+        """Whether g is separable, convex and differentiable."""
+        return all(leaf._smooth for leaf in self._leaves)
 
     @cached_property
     def spectral(self) -> bool:
@@ -154,3 +215,29 @@ class Term:
     @property  # type: ignore[misc]
     def __class__(self) -> Any:
         return type(self.operator)
+
+
+class Image(NamedTuple):
+    """term(matrix @ x). An offset is a center within the term."""
+
+    term: Term
+    matrix: Map
+    copies: bool = False  # the matrix only picks entries, for a term that acts on x itself
+    summed: bool = False  # it comes from a sum without a prox, not from a lone `Composed`
+    rows: slice = slice(0)  # its place among the rows of all images, once they are lifted
+
+
+class NormalForm(NamedTuple):
+    """g as direct(x), plus terms of linear images of x, plus terms of smooth functions of x."""
+
+    direct: Term | None = None
+    images: tuple[Image, ...] = ()
+    curved: tuple[Curved, ...] = ()
+
+
+def normal_form(operator: Operator, n: int) -> NormalForm:
+    """Raises a ValueError unless the operator can act on n entries."""
+    operator._check_size(n)
+    direct, mapped, curved = split(operator, n)
+    images = tuple(Image(Term(m.op), m.matrix, m.copies, m.summed) for m in mapped)
+    return NormalForm(None if direct is None else Term(direct), images, tuple(curved))

@@ -13,27 +13,36 @@ from ippg.problem.checks.prox import check_prox
 from ippg.problem.user import UserFunction
 from ippg.prox._base import Operator
 from ippg.prox._foreign import check_form, functions_of, max_step_of
-from ippg.term import Term
+from ippg.term import NormalForm, Term, normal_form
 
 
-def read_prox(
+def read_terms(
     prox: Any, n: int, errors: dict[str, Any], check: bool, max_step: float = inf
-) -> Term | None:
+) -> NormalForm:
     """Each user's prox is tested on its first call, which tells its size: strictly with `check`.
 
     The tests keep their steps below `max_step`, the option of that name.
     """
     if prox is None:
-        return None
+        return NormalForm()
     wrap = partial(_black_box, errors=errors, check=check, longest_test_step=max_step)
     if not isinstance(prox, Operator):
         check_form(prox, "prox", " Extra arguments of `fun` go in `args=`.")
-        return Term(wrap(prox))
+        return NormalForm(Term(wrap(prox)))
     try:
         prox._check_size(n)
     except ValueError as error:
         raise ValueError(f"`prox` does not fit the {n} variables of `x0`: {error}") from None
-    return Term(prox._map_parts(wrap))
+    return normal_form(prox._map_parts(wrap), n)
+
+
+def read_prox(*arguments: Any) -> Any:  # TRANSITION
+    form = read_terms(*arguments)
+    if not form.images:
+        return form.direct
+    term = form.direct or Term.of_blocks([])
+    term.form = form  # type: ignore[attr-defined]
+    return term
 
 
 def _black_box(

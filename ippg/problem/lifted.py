@@ -1,52 +1,89 @@
-"""g(A x) as g(u), with extra variables u and the extra rows A x - u = 0."""
+"""g(A x) as g(u), with extra variables u and the extra rows A x - u = 0, called the links."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from copy import copy
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from ippg.arrays import Array, Matrix, dense
+from ippg.arrays import Array, Matrix, dense, scattered_signs
+from ippg.maps import Map, Products, stacked
 from ippg.problem.hessians import from_products
 from ippg.problem.matrices import SMALL_ENTRIES, stack
 from ippg.problem.point import Point
 from ippg.problem.problem import Problem
-from ippg.prox._base import Operator
-from ippg.term import Term
+from ippg.term import Image, Term
+
+#: Beside a dense A of more rows per column, the identity would be nearly all zeros.
+_TALL = 4
 
 
 class LiftedProblem(Problem):
-    """A problem in (x, u). The user's functions go on seeing x alone."""
+    """A problem in (x, u), with one term on both. The user's functions go on seeing x alone.
 
-    lifting: Matrix
+    `inner` is the problem in x, whose term is what acts on x without a map.
+    """
 
-    def __init__(self, inner: Problem, matrix: Matrix, term: Operator) -> None:
-        k = matrix.shape[0]
-        self.inner, self.term, self.n_auxiliary = inner, Term(term), k
+    lifting: Map
+    images: tuple[Image, ...]
+
+    def __init__(self, inner: Problem, images: Sequence[Image], _: Any = None) -> None:
+        ends = np.cumsum([image.matrix.shape[0] for image in images]).tolist()
+        self.images = tuple(
+            image._replace(rows=slice(start, end))
+            for image, start, end in zip(images, [0, *ends], ends, strict=False)
+        )
+        self.inner, self.n_auxiliary, self.names = inner, ends[-1], inner.names
         self.smooth, self.constraints, self.budget = inner.smooth, inner.constraints, inner.budget
-        self.n, self.m = inner.n + k, inner.m + k
-        small = self.n * self.m <= SMALL_ENTRIES
-        self.lifting = dense(matrix) if small else matrix
+        self.n, self.m = inner.n + ends[-1], inner.m + ends[-1]
+        parts = [] if inner.term is None else [(slice(0, inner.n), inner.term)]
+        self.term = Term.of_blocks(parts + [(self.entries_of(i), i.term) for i in self.images])
+
+        lifting = stacked([image.matrix for image in images])
+        self.matrix_free = isinstance(lifting, LinearOperator)
+        self._small = self.n * self.m <= SMALL_ENTRIES and not self.matrix_free
+        self.lifting = dense(lifting) if self._small else lifting
         self.x0 = np.concatenate([inner.x0, self.lifting @ inner.x0])
         self.lb, self.ub = self._pad(inner.lb, -np.inf), self._pad(inner.ub, np.inf)
         self.c0 = self._pad(inner.c0)
         self.c_lb, self.c_ub = self._pad(inner.c_lb), self._pad(inner.c_ub)
         self.keep_feasible = self._pad(inner.keep_feasible, False)
-        self.linear, self.exact_constraints = (
-            self._pad(inner.linear, True),
-            self._pad(inner.exact_constraints, True),
-        )
+        self.linear = self._pad(inner.linear, True)
+        self.exact_constraints = self._pad(inner.exact_constraints, True)
         self.differenced, self.exact_objective = inner.differenced, inner.exact_objective
         self.any_differences = inner.any_differences
-        # Beside a tall A, even a dense one, the identity would be nearly all zeros.
-        if small or (isinstance(matrix, np.ndarray) and k <= 4 * inner.n):
-            self._links = np.hstack([self.lifting, -np.eye(k)])
-        else:
-            parts = [sparse.csr_array(matrix), -sparse.identity(k, format="csr")]
-            self._links = sparse.csr_array(sparse.hstack(parts, "csr"))
         self._constant_jacobian: Matrix | None = None
+
+    @property
+    def direct(self) -> Term | None:
+        return self.inner.term
+
+    def entries_of(self, image: Image) -> slice:
+        """Where the image stands among the variables (x, u)."""
+        return slice(self.inner.n + image.rows.start, self.inner.n + image.rows.stop)
+
+    def restated(self, term: Term | None, lb: Array, ub: Array) -> LiftedProblem:
+        """The same links under other bounds on (x, u), and with the rest of a `Counting` as g."""
+        n, other = self.inner.n, copy(self)
+        other.term, other.lb, other.ub = term, lb, ub
+        other.inner = copy(self.inner)
+        other.inner.term, other.inner.lb, other.inner.ub = (
+            term and term.block(slice(0, n)),
+            lb[:n],
+            ub[:n],
+        )
+        images = []
+        for image in self.images:
+            where = self.entries_of(image)
+            own = (term and term.block(where)) or Term.of_blocks([])
+            images.append(image._replace(term=own.within(lb[where], ub[where]) or own))
+        other.images = tuple(images)
+        return other
 
     def objective(self, x: Array) -> float:
         return self.inner.objective(x[: self.inner.n])
@@ -56,19 +93,80 @@ class LiftedProblem(Problem):
         return np.concatenate([self.inner.constraint_values(x[:n]), self.lifting @ x[:n] - x[n:]])
 
     def constraint_name(self, row: int) -> str:
-        m = self.inner.m
-        return (
-            self.inner.constraint_name(row)
-            if row < m
-            else f"row {row - m} of the matrix in `Composed`"
-        )
+        link = row - self.inner.m
+        if link < 0:
+            return self.inner.constraint_name(row)
+        image = next(image for image in self.images if link < image.rows.stop)
+        own = link - image.rows.start
+        if image.copies:
+            return f"the terms of `prox` at {self.variable_name(image.matrix.indices[own])}"
+        return f"row {own} of the matrix in `Composed`"
+
+    def images_at(self, point: Point) -> Array:
+        """What u stands for."""
+        return self.lifting @ point.x[: self.inner.n]
+
+    def term_value(self, point: Point, at_u: float | None) -> float | None:
+        """The user's g at x, where `at_u` is the lifted term's value at the point, if known."""
+        assert self.term is not None
+        n, images = self.inner.n, self.images_at(point)
+        parts = [] if self.direct is None else [(self.direct, point.x[:n], point.x[:n])]
+        parts += [(i.term, images[i.rows], point.x[self.entries_of(i)]) for i in self.images]
+        total = 0.0
+        for term, image, u in parts:
+            # A x is only near u. So it may be just outside a set, and a g that is not convex
+            # may jump between the two, as a count of nonzeros does.
+            value = term.value(image) if term.convex or at_u is None else None
+            value = term.value(u) if value is None or value == np.inf else value
+            if value is None or value == np.inf:
+                return None if at_u is None else float(at_u)
+            total += value
+        return total
+
+    def pull_back(self, point: Point, auxiliary_y: Array) -> Array:
+        """A subgradient by u as one by x."""
+        return self.lifting.T @ auxiliary_y
+
+    def lifted_magnitudes(self, own: Array) -> Array:
+        """The typical sizes of u, for entries of x that have the sizes `own` and any signs."""
+        lifting, n = self.lifting, len(own)
+        if self.matrix_free:
+            signs = scattered_signs(n), np.sign(np.cos(np.arange(n) ** 2))
+            squares = np.mean([(lifting @ (own * sign)) ** 2 for sign in signs], axis=0)
+            means = [np.full(i.matrix.shape[0], squares[i.rows].mean()) for i in self.images]
+            return np.sqrt(np.concatenate(means))
+        if isinstance(lifting, np.ndarray):
+            return np.sqrt(np.einsum("ij,ij,j->i", lifting, lifting, own * own))
+        return np.sqrt((lifting * lifting) @ (own * own))
 
     def point(self, x: Array, f: float, c: Array, strict: Array, typical_x: Array) -> Point:
         n, m = self.inner.n, self.inner.m
-        inner = self.inner.point(x[:n], f, c[:m], strict[:m], typical_x[:n])
+        return self._extended(self.inner.point(x[:n], f, c[:m], strict[:m], typical_x[:n]), x, c)
+
+    def lifted(self, inner: Point, u: Array) -> Point:
+        """A point of the inner problem with these extra variables. It calls no function."""
+        c = np.concatenate([inner.c, self.lifting @ inner.x - u])
+        return self._extended(inner, np.concatenate([inner.x, u]), c)
+
+    def unlifted(self, point: Point) -> Point:
+        n, m = self.inner.n, self.inner.m
+        error, curvature = point.jacobian_error, point.second_differences
+        return Point(
+            point.x[:n],
+            point.f,
+            point.c[:m],
+            point.gradient[:n],
+            point.jacobian.own if self.matrix_free else point.jacobian[:m, :n],
+            None if point.gradient_error is None else point.gradient_error[:n],
+            None if error is None else error[:m, :n],
+            None if point.truncation is None else point.truncation[:n],
+            curvature and (lambda y: curvature(self._pad(y))[:n]),
+        )
+
+    def _extended(self, inner: Point, x: Array, c: Array) -> Point:
         jacobian = self._constant_jacobian
         if jacobian is None:
-            jacobian = stack([_enlarge(inner.jacobian, (m, self.n)), self._links], self.n)
+            jacobian = self._jacobian(inner.jacobian)
             self._constant_jacobian = jacobian if self.linear.all() else None
         error, curvature = inner.jacobian_error, inner.second_differences
         if error is not None:
@@ -76,7 +174,7 @@ class LiftedProblem(Problem):
             error = _enlarge(error, jacobian.shape)
         return Point(
             x,
-            f,
+            inner.f,
             c,
             self._pad(inner.gradient),
             jacobian,
@@ -86,23 +184,67 @@ class LiftedProblem(Problem):
             curvature and (lambda y: self._pad(curvature(y))),
         )
 
+    def _jacobian(self, own: Matrix) -> Matrix:
+        if self.matrix_free:
+            return LinkedJacobian(own, self.lifting)
+        if not self.inner.m:
+            return self._links
+        if not isinstance(self._links, np.ndarray):
+            own = sparse.csr_array(own)
+        return stack([_enlarge(own, (self.inner.m, self.n)), self._links], self.n)
+
+    @cached_property
+    def _links(self) -> Matrix:
+        """[A, -I]."""
+        lifting, (k, n) = self.lifting, self.lifting.shape
+        if not isinstance(lifting, np.ndarray):
+            return sparse.csr_array(
+                sparse.hstack([lifting, -sparse.identity(k, format="csr")], "csr")
+            )
+        if self._small or k <= _TALL * n:
+            return np.hstack([lifting, -np.eye(k)])
+        # Written straight into place, since a conversion would take several copies of A.
+        index = np.int32 if k * (n + 1) < 2**31 else np.int64
+        entries, columns = np.empty((k, n + 1)), np.empty((k, n + 1), index)
+        entries[:, :n], entries[:, n] = lifting, -1.0
+        columns[:, :n], columns[:, n] = np.arange(n), n + np.arange(k)
+        starts = (n + 1) * np.arange(k + 1, dtype=index)
+        links = sparse.csr_array((entries.ravel(), columns.ravel(), starts), shape=(k, n + k))
+        links.eliminate_zeros()
+        return links
+
     def sharpen(self) -> bool:
         return self.inner.sharpen()
 
     def hessian(self, point: Point, y: Array, strict: Array, typical_x: Array) -> Any:
         n, m = self.inner.n, self.inner.m
-        inner = Point(point.x[:n], point.f, point.c[:m], point.gradient[:n], point.jacobian[:m, :n])
-        hessian = self.inner.hessian(inner, y[:m], strict[:m], typical_x[:n])
+        hessian = self.inner.hessian(self.unlifted(point), y[:m], strict[:m], typical_x[:n])
         if hessian is None:
             return None
         if isinstance(hessian, LinearOperator):
             return from_products(lambda p: self._pad(hessian @ p[:n]), self.n)
-        if not isinstance(self._links, np.ndarray) and self.n**2 > SMALL_ENTRIES:
+        if not isinstance(point.jacobian, np.ndarray) and self.n**2 > SMALL_ENTRIES:
             hessian = sparse.csr_array(hessian)
         return _enlarge(hessian, (self.n, self.n))
 
     def _pad(self, array: Array, value: float = 0.0) -> Array:
         return np.concatenate([array, np.full(self.n_auxiliary, value, array.dtype)])
+
+
+class LinkedJacobian(Products):
+    """[[J, 0], [A, -I]] by its products, where J is the user's `own`."""
+
+    def __init__(self, own: Matrix, lifting: Map) -> None:
+        (m, n), k, transposed = own.shape, lifting.shape[0], lifting.T
+
+        def forward(d: Array) -> Array:
+            return np.concatenate([own @ d[:n], lifting @ d[:n] - d[n:]])
+
+        def backward(y: Array) -> Array:
+            return np.concatenate([own.T @ y[:m] + transposed @ y[m:], -y[m:]])
+
+        super().__init__((m + k, n + k), forward, backward)
+        self.own = own
 
 
 def _enlarge(matrix: Matrix, shape: tuple[int, int]) -> Matrix:

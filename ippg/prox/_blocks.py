@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import reprlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
@@ -12,16 +12,19 @@ import numpy as np
 
 from ippg.arrays import Array, Step
 from ippg.jacobians import Jacobian
+from ippg.prox import _structures
 from ippg.prox._base import Operator
 from ippg.prox._blockwise import Selector, assemble
 from ippg.prox._box import Box
-from ippg.prox._builtin import Builtin
-from ippg.prox._foreign import as_operator, max_step_of
+from ippg.prox._combination import Combination
+from ippg.prox._foreign import as_operator
 from ippg.prox._parameters import as_array, indices, read_only
+from ippg.prox._pieces import Pieces
+from ippg.structure import Structure
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Blocks(Builtin):
+class Blocks(Combination):
     """A sum of terms that act on separate parts of x.
 
     ``g(x) = sum(op(x[indices]) for indices, op in parts)``. Entries that are in no part are
@@ -49,6 +52,8 @@ class Blocks(Builtin):
     parts: Any
     _parts: tuple[tuple[Selector, Operator], ...] = field(init=False)
 
+    _takes_step_arrays = True
+
     def __post_init__(self) -> None:
         parts = _read_parts(self.parts)
         operators = tuple(
@@ -62,28 +67,11 @@ class Blocks(Builtin):
         )
 
     @property
-    def max_step(self) -> float:
-        return min((max_step_of(op) for _, op in self._parts), default=np.inf)
+    def _children(self) -> Sequence[Operator]:
+        return [op for _, op in self._parts]
 
-    @property
-    def _separable(self) -> bool:
-        return all(op._separable for _, op in self._parts)
-
-    @property
-    def _takes_step_arrays(self) -> bool:
-        return True
-
-    @property
-    def _has_prox(self) -> bool:
-        return all(op._has_prox for _, op in self._parts)
-
-    @property
-    def _convex(self) -> bool:
-        return all(op._convex for _, op in self._parts)
-
-    @property
-    def _continuous_below(self) -> float:
-        return min((op._continuous_below for _, op in self._parts), default=np.inf)
+    def _with_children(self, children: Sequence[Operator]) -> Operator:
+        return Blocks([(where, op) for (where, _), op in zip(self.parts, children, strict=True)])
 
     def _check_size(self, n: int) -> None:
         self._check_parts(
@@ -97,8 +85,7 @@ class Blocks(Builtin):
         if uses.max() > 1:
             raise ValueError(
                 f"The `parts` of Blocks must be disjoint, but index {uses.argmax()} appears "
-                f"{uses.max()} times. To put two terms on one variable use `Composed`, with a "
-                "matrix that copies it."
+                f"{uses.max()} times. To put two terms on one variable, add them with `+`."
             )
         for i, positions in located:
             try:
@@ -106,13 +93,18 @@ class Blocks(Builtin):
             except ValueError as error:
                 raise ValueError(f"In `parts[{i}]` of Blocks: {error}") from None
 
-    def _map_parts(self, function: Callable[[Any], Operator]) -> Operator:
-        pairs = zip(self.parts, self._parts, strict=True)
-        return Blocks([(where, op._map_parts(function)) for (where, _), (_, op) in pairs])
+    def _pieces(self, n: int) -> Pieces | None:
+        everything = np.arange(n)
+        parts = [
+            (everything[where], op._pieces(len(everything[where]))) for where, op in self._parts
+        ]
+        known = [(where, pieces) for where, pieces in parts if pieces is not None]
+        return Pieces.side_by_side(known, n) if len(known) == len(parts) else None
 
-    def _leaves(self) -> Iterator[Operator]:
-        for _, op in self._parts:
-            yield from op._leaves()
+    def _structure(self, n: int) -> Structure | None:
+        everything = np.arange(n)
+        parts = [(everything[where], op) for where, op in self._parts]
+        return _structures.added(n, [(where, op._structure(len(where))) for where, op in parts])
 
     def _even_steps(self, steps: Array) -> Array:
         even = steps.copy()
@@ -121,7 +113,7 @@ class Blocks(Builtin):
         return even
 
     def _value(self, x: Array) -> float | None:
-        return _total([op._value(x[where]) for where, op in self._parts])
+        return total([op._value(x[where]) for where, op in self._parts])
 
     def _prox(self, v: Array, step: Step) -> Array:
         point = v.copy()
@@ -134,7 +126,7 @@ class Blocks(Builtin):
         for where, op in self._parts:
             point[where], value = op._evaluate(v[where], _step_for(op, where, step))
             values.append(value)
-        return point, _total(values)
+        return point, total(values)
 
     def _linearize(self, v: Array, step: Step) -> tuple[Array, Jacobian]:
         point, jacobians = v.copy(), []
@@ -163,8 +155,8 @@ def _step_for(op: Operator, where: Selector, step: Step) -> Step:
     return step[where] if op._takes_step_arrays else float(step[where][0])
 
 
-def _total(values: list[Any]) -> float | None:
-    return None if None in values else float(sum(values))
+def total(values: list[Any]) -> float | None:
+    return np.inf if np.inf in values else None if None in values else float(sum(values))
 
 
 def _read_parts(parts: Any) -> tuple[tuple[Selector, Any], ...]:

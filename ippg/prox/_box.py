@@ -7,17 +7,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ippg.arrays import Array, Step
+from ippg.arrays import Array, Step, clip
 from ippg.jacobians import Diagonal
+from ippg.prox import _structures
 from ippg.prox._base import Operator
 from ippg.prox._builtin import Builtin, Set
 from ippg.prox._parameters import PerEntry, check_length, per_entry, require
-
-
-def clip(v: Array, lb: PerEntry, ub: PerEntry) -> Array:
-    """`np.clip`, without the overhead that dominates it on small arrays."""
-    point = np.maximum(v, lb)
-    return np.minimum(point, ub, out=point)
+from ippg.prox._pieces import Pieces
+from ippg.structure import Structure
 
 
 def strictly_inside(x: Array, lb: PerEntry, ub: PerEntry) -> Array:
@@ -28,11 +25,25 @@ def in_box(x: Array, lb: PerEntry, ub: PerEntry) -> bool:
     return bool(((lb <= x) & (x <= ub)).all())
 
 
+def read_limits(lb: PerEntry, ub: PerEntry) -> tuple[PerEntry, PerEntry]:
+    lb = per_entry(-np.inf if lb is None else lb, "lb")
+    ub = per_entry(np.inf if ub is None else ub, "ub")
+    require(lb < np.inf, lb, "lb", "a number or -inf")
+    require(ub > -np.inf, ub, "ub", "a number or inf")
+    if np.ndim(lb) and np.ndim(ub) and len(lb) != len(ub):
+        raise ValueError(
+            f"`lb` has {len(lb)} entries and `ub` has {len(ub)}. Give them the same length."
+        )
+    ordered = lb <= ub
+    require(ordered, np.broadcast_to(lb, np.shape(ordered)), "lb", "at most `ub`")
+    return lb, ub
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Box(Set):
     """The set ``lb <= x <= ub``.
 
-    It is convex, and its prox clips each entry. Use it as a part of `Blocks` or `Composed`. For
+    It is convex, and its prox clips each entry. Use it in a sum, `Blocks` or `Composed`. For
     plain limits on x, the argument `bounds` of `minimize_ip` is the better choice.
 
     Parameters
@@ -58,21 +69,15 @@ class Box(Set):
     _convex = True
 
     def __post_init__(self) -> None:
-        lb = per_entry(-np.inf if self.lb is None else self.lb, "lb")
-        ub = per_entry(np.inf if self.ub is None else self.ub, "ub")
-        require(lb < np.inf, lb, "lb", "a number or -inf")
-        require(ub > -np.inf, ub, "ub", "a number or inf")
-        if np.ndim(lb) and np.ndim(ub) and len(lb) != len(ub):
-            raise ValueError(
-                f"`lb` has {len(lb)} entries and `ub` has {len(ub)}. Give them the same length."
-            )
-        ordered = lb <= ub
-        require(ordered, np.broadcast_to(lb, np.shape(ordered)), "lb", "at most `ub`")
+        lb, ub = read_limits(self.lb, self.ub)
         self._store(lb=lb, ub=ub)
 
     def _check_size(self, n: int) -> None:
         check_length(self.lb, n, "lb", self)
         check_length(self.ub, n, "ub", self)
+
+    def _pieces(self, n: int) -> Pieces:
+        return Pieces(lb=self.lb, ub=self.ub)
 
     def _contains(self, x: Array) -> bool:
         return in_box(x, self.lb, self.ub)
@@ -114,7 +119,16 @@ class Boxed(Builtin):
         return self.op._continuous_below
 
     def _leaves(self) -> Iterator[Operator]:
-        return self.op._leaves()
+        yield from self.op._leaves()
+        yield Box(self.lb, self.ub)
+
+    def _pieces(self, n: int) -> Pieces | None:
+        pieces = self.op._pieces(n)
+        return None if pieces is None else pieces.plus(Pieces(lb=self.lb, ub=self.ub))
+
+    def _structure(self, n: int) -> Structure | None:
+        parts = self.op._structure(n), Pieces(lb=self.lb, ub=self.ub).structure(n)
+        return _structures.added(n, [(np.arange(n), part) for part in parts])
 
     def _even_steps(self, steps: Array) -> Step:
         return self.op._even_steps(steps)
@@ -127,4 +141,4 @@ class Boxed(Builtin):
 
     def _evaluate(self, v: Array, step: Step) -> tuple[Array, float | None]:
         point = self._prox(v, step)
-        return point, 0.0 if isinstance(self.op, Set) else self.op._value(point)
+        return point, 0.0 if self.op._is_set else self.op._value(point)

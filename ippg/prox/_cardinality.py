@@ -6,15 +6,15 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ippg.arrays import Array, Step
+from ippg.arrays import Array, Step, clip
 from ippg.jacobians import Diagonal
 from ippg.prox._base import Operator
-from ippg.prox._box import Boxed, clip, strictly_inside
+from ippg.prox._box import Boxed, strictly_inside
 from ippg.prox._builtin import Set
 from ippg.prox._parameters import whole_number
 
 
-def _largest(scores: Array, k: int) -> Array:
+def highest(scores: Array, k: int) -> Array:
     """A mask of the k highest scores. Ties go to the lower index, and a NaN is never hidden."""
     n = len(scores)
     if k == 0 or k >= n:
@@ -58,7 +58,7 @@ class Cardinality(Set):
         return bool(np.count_nonzero(x) <= self.k and not np.isnan(x).any())
 
     def _linearize(self, v: Array, step: Step) -> tuple[Array, Diagonal]:
-        kept = _largest(np.abs(v), self.k)
+        kept = highest(np.abs(v), self.k)
         return np.where(kept, v, 0.0), Diagonal(kept.astype(float))
 
     def _join_box(self, lb: Array, ub: Array) -> Operator | None:
@@ -79,7 +79,7 @@ class CardinalityInBox(Boxed):
         # Keeping an entry brings the point nearer by v**2 - (v - clipped)**2.
         gains = clipped * (2 * v - clipped)
         gains[self._forced] = -1.0
-        kept = _largest(gains, self.op.k - len(self._forced))
+        kept = highest(gains, self.op.k - len(self._forced))
         kept[self._forced] = True
         free = kept & strictly_inside(v, self.lb, self.ub)
         return np.where(kept, clipped, 0.0), Diagonal(free.astype(float))

@@ -1,95 +1,139 @@
-"""A term behind a linear map, and its restatement with extra variables."""
+"""A term behind a linear map or a smooth function."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator
 
-from ippg.arrays import Array, Matrix, Step
+from ippg.arrays import Array, Matrix, Step, length_of, scattered_signs
 from ippg.jacobians import Jacobian
+from ippg.maps import Map, Products
 from ippg.prox._base import Operator
-from ippg.prox._blocks import Blocks
-from ippg.prox._builtin import Builtin
-from ippg.prox._foreign import as_operator, max_step_of
-from ippg.prox._parameters import read_only, reals
-from ippg.prox._shifted import Shifted
+from ippg.prox._combination import Wrapper
+from ippg.prox._foreign import as_operator
+from ippg.prox._parameters import PerEntry, per_entry, read_only, reals, require
 
-#: Pairs (A, h), each standing for h(A x), where h has a prox.
-Images: TypeAlias = list[tuple[Matrix, Operator]]
-
-#: A dense matrix on under this share of the variables is sparse as a matrix on all of them.
-DENSE_SHARE = 0.25
+#: `rmatvec` may differ from the transpose by this much, relatively. Single precision does.
+_ADJOINT_TOL = 1e-4
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Composed(Builtin):
-    """A term that acts on a linear image of x, ``g(x) = op(A @ x)``.
+@dataclass(frozen=True, eq=False, repr=False, init=False)
+class Composed(Wrapper):
+    """A term that acts on an image of x: ``op(A @ x + offset)``, or ``op(r(x))``.
 
     It has no prox of its own, so its method ``prox`` raises a `TypeError`. `minimize_ip` solves
-    with extra variables ``u = A @ x``, on which `op` acts, and leaves them out of the result.
+    with extra variables for the image, on which `op` acts, and leaves them out of the result.
 
     Parameters
     ----------
     op : operator or callable
         An operator of this module, or a prox in any form that `minimize_ip` takes.
-    A : array_like or sparse matrix, shape (k, n)
-        The linear map.
+    A : array_like, sparse matrix or LinearOperator, shape (k, n); or callable
+        The linear map. Of a `LinearOperator`, only ``matvec`` and ``rmatvec`` are used. Or else
+        a smooth function ``r(x)`` that returns k values, and is called only where `fun` may be.
+    offset : float or array_like, shape (k,), default 0
+        Added to the image.
+    jac : callable or {"2-point", "3-point", "cs"}, optional
+        For a function, its Jacobian, in any form that a `NonlinearConstraint` takes. It may be
+        given in the place of `offset`.
+    r : callable, optional
+        The function, by keyword, in the place of `A`.
 
     Examples
     --------
-    Total variation penalises the differences between neighbours, which merges similar ones:
+    A line of least absolute deviations passes an outlier by:
 
     >>> import numpy as np
     >>> from ippg import minimize_ip
     >>> from ippg.prox import L1, Composed
-    >>> g = Composed(L1(0.5), np.diff(np.eye(3), axis=0))
-    >>> g([1.0, 1.0, -2.0])
-    1.5
-    >>> signal = np.array([1.0, 0.8, -2.0])
-    >>> res = minimize_ip(lambda x: np.sum((x - signal) ** 2) / 2, np.zeros(3), g)
-    >>> res.x.round(4)
-    array([ 0.65,  0.65, -1.5 ])
+    >>> times, data = np.arange(5.0), np.array([1.0, 3.0, 50.0, 7.0, 9.0])
+    >>> misfit = Composed(L1(), np.column_stack([np.ones(5), times]), offset=-data)
+    >>> misfit([1.0, 2.0])
+    45.0
+    >>> minimize_ip(lambda x: 0.0, np.zeros(2), misfit).x.round(6)
+    array([1., 2.])
     """
 
     op: Any
-    A: Matrix
+    A: Any
+    offset: PerEntry = 0.0
+    jac: Any = None
     _inner: Operator = field(init=False)
+    _map: Map | None = field(init=False)  # None for a function
 
-    _has_prox = False
+    _plain = _separable = _takes_step_arrays = False
 
-    def __post_init__(self) -> None:
-        inner, matrix = as_operator(self.op, "op"), _read_matrix(self.A)
+    def __init__(
+        self, op: Any, A: Any = None, offset: Any = 0.0, jac: Any = None, *, r: Any = None
+    ) -> None:
+        if (A is None) == (r is None):
+            raise TypeError("Composed needs either a matrix `A` or a function `r`.")
+        self._store(op=op, A=r if A is None else A, offset=offset, jac=jac)
+        self._store(_inner=as_operator(op, "op"), _map=None)
+        if callable(self.A) and not hasattr(self.A, "matvec"):
+            if jac is None and (offset is None or callable(offset) or isinstance(offset, str)):
+                self._store(offset=0.0, jac=offset)
+        elif jac is not None:
+            raise ValueError("`jac` is for a function `r`, but `A` is linear. Leave `jac` out.")
+        elif hasattr(self.A, "matvec"):
+            self._store(_map=_read_products(self.A))
+        else:
+            matrix = _read_matrix(self.A)
+            columns = getattr(self.A, "columns", None)
+            self.__dict__.update(A=matrix, _map=matrix)
+            self._labelled(**({} if columns is None else {"A": list(columns)}))
+        self._store(offset=per_entry(self.offset, "offset"))
+        require(np.isfinite(self.offset), self.offset, "offset", "finite")
+        if self._map is not None:
+            self._check_rows(self._map.shape[0], "rows of `A`")
+
+    def _check_rows(self, k: int, what: str) -> None:
+        if np.ndim(self.offset) and len(self.offset) != k:
+            raise ValueError(
+                f"`offset` has {len(self.offset)} entries, but there are {k} {what}. Give a "
+                "single number, or one for each."
+            )
         try:
-            inner._check_size(matrix.shape[0])
+            self._inner._check_size(k)
         except ValueError as error:
-            raise ValueError(f"`op` acts on the {matrix.shape[0]} rows of `A`: {error}") from None
-        self._store(A=matrix, _inner=inner)
-
-    @property
-    def max_step(self) -> float:
-        return max_step_of(self._inner)
+            raise ValueError(f"`op` acts on the {k} {what}: {error}") from None
 
     @property
     def _convex(self) -> bool:
-        return self._inner._convex
+        return self._map is not None and self._inner._convex
+
+    @property
+    def _finite(self) -> bool:
+        return all(leaf._finite for leaf in self._inner._leaves())
+
+    def _leaves(self) -> Iterator[Operator]:
+        yield self
+
+    def _arguments(self) -> dict[str, Any]:
+        arguments = super()._arguments()
+        if self.jac is None:
+            del arguments["jac"]
+            if not np.ndim(self.offset) and not self.offset:
+                del arguments["offset"]
+        return arguments
 
     def _check_size(self, n: int) -> None:
-        if self.A.shape[1] != n:
+        if self._map is not None and self._map.shape[1] != n:
             raise ValueError(
-                f"`A` of Composed has shape {self.A.shape}, but it acts on {n} variables. "
+                f"`A` of Composed has shape {self._map.shape}, but it acts on {n} variables. "
                 "Give it one column per variable."
             )
 
-    def _map_parts(self, function: Callable[[Any], Operator]) -> Operator:
-        return Composed(self._inner._map_parts(function), self.A)
-
     def _value(self, x: Array) -> float | None:
-        return self._inner._value(self.A @ x)
+        if self._map is not None:
+            return self._inner._value(self._map @ x + self.offset)
+        values = reals(self.A(x.copy()), "r(x)").ravel()
+        self._check_rows(len(values), "values of `r`")
+        return self._inner._value(values + self.offset)
 
     def _linearize(self, v: Array, step: Step) -> tuple[Array, Jacobian]:
         raise TypeError(
@@ -98,17 +142,20 @@ class Composed(Builtin):
         )
 
 
-def _read_matrix(value: Any) -> Matrix:
-    if isinstance(value, LinearOperator):
-        raise TypeError(
-            "`A` is a LinearOperator, but its entries are needed. Give an array or a sparse matrix."
-        )
-    matrix = value if sparse.issparse(value) else reals(value, "A")
-    if matrix.ndim != 2 or 0 in matrix.shape:
+def _check_shape(shape: tuple[int, ...]) -> None:
+    if len(shape) != 2 or 0 in shape:
         raise ValueError(
-            f"`A` has shape {matrix.shape}, but a matrix with rows and columns is needed. "
+            f"`A` has shape {shape}, but a matrix with rows and columns is needed. "
             "Write a single row as [[...]]."
         )
+
+
+def _read_matrix(value: Any) -> Matrix:
+    if type(value) is np.ndarray and value.base is None and not value.flags.writeable:
+        matrix = value.astype(float, copy=False)  # nobody changes it, so it can be shared
+    else:
+        matrix = value if sparse.issparse(value) else reals(value, "A")
+    _check_shape(matrix.shape)
     if sparse.issparse(matrix):
         matrix = sparse.csr_array(matrix, copy=True)
         matrix.data = reals(matrix.data, "A")
@@ -123,62 +170,41 @@ def _read_matrix(value: Any) -> Matrix:
     return matrix
 
 
-def lift(op: Any, n: int) -> tuple[Matrix | None, Operator]:
-    """A (k, n) matrix A, and an operator with a prox on (x, u) that equals `op` when u = A x.
+def _read_products(given: Any) -> Products:
+    """A user's operator, on copies: its functions may write to their input, or return it."""
+    _check_shape(tuple(given.shape))
+    k, n = map(int, given.shape)
 
-    A term that has a prox already comes back as (None, op).
-    """
-    op = getattr(op, "operator", op)  # TRANSITION
-    direct, images = _split(op, n)
-    if not images:
-        return None, op
-    parts = [] if direct is None else [(slice(0, n), direct)]
-    start = n
-    for matrix, term in images:
-        parts.append((slice(start, start + matrix.shape[0]), term))
-        start += matrix.shape[0]
-    matrices = [matrix for matrix, _ in images]
-    if any(map(sparse.issparse, matrices)):
-        stacked = sparse.vstack([sparse.csr_array(matrix) for matrix in matrices])
-        return sparse.csr_array(stacked, copy=True), Blocks(parts)
-    return np.vstack(matrices), Blocks(parts)
+    def forward(x: Array) -> Array:
+        return np.array(given.matvec(x.copy()), dtype=float).reshape(k)
 
+    def backward(y: Array) -> Array:
+        return np.array(given.rmatvec(y.copy()), dtype=float).reshape(n)
 
-def _split(op: Operator, n: int) -> tuple[Operator | None, Images]:
-    """Write `op` as a term with a prox in x, if any is left, plus terms in images of x."""
-    if op._has_prox:
-        return op, []
-    if isinstance(op, Composed):
-        direct, images = _split(op._inner, op.A.shape[0])
-        chained = [(matrix @ op.A, term) for matrix, term in images]
-        return None, chained if direct is None else [(op.A, direct), *chained]
-    if isinstance(op, Shifted):
-        direct, images = _split(op._inner, n)
-        center = np.full(n, op.center)
-        moved: Images = [(matrix, Shifted(term, matrix @ center)) for matrix, term in images]
-        return None if direct is None else Shifted(direct, op.center), moved
-    assert isinstance(op, Blocks)
-    return _split_blocks(op, n)
+    if np.dtype(getattr(given, "dtype", None)).kind == "c":
+        raise ValueError("`A` must be real. Stack its real and imaginary parts as rows.")
+    x = scattered_signs(n) * np.cos(np.arange(n))
+    try:
+        image = forward(x)
+        y = image + length_of(image) / k**0.5 * scattered_signs(k)
+        pulled = backward(y) if hasattr(given, "rmatvec") else None
+    except NotImplementedError:
+        pulled = None
+    except ValueError as error:
+        raise ValueError(f"The products of `A` do not fit its shape {(k, n)}: {error}") from error
+    if pulled is None:
+        raise ValueError(
+            "`A` has no `rmatvec`, but products with its transpose are needed too. "
+            "Give the LinearOperator both `matvec` and `rmatvec`."
+        )
+    there, back = y.dot(image), x.dot(pulled)
+    if not abs(there - back) <= _ADJOINT_TOL * length_of(image) * length_of(y):
+        raise ValueError(
+            f"`rmatvec` of `A` is not the transpose of its `matvec`: for test vectors x and y, "
+            f"y @ matvec(x) is {there:.6g}, but x @ rmatvec(y) is {back:.6g}."
+        )
+    return Products((k, n), forward, backward)
 
 
-def _split_blocks(op: Blocks, n: int) -> tuple[Operator | None, Images]:
-    parts, widened = [], []
-    everything = np.arange(n)
-    for where, part in op._parts:
-        columns = everything[where]
-        direct, images = _split(part, len(columns))
-        if direct is not None:
-            parts.append((where, direct))
-        widened += [(_widen(matrix, columns, n), term) for matrix, term in images]
-    return Blocks(parts) if parts else None, widened
-
-
-def _widen(matrix: Matrix, columns: Array, n: int) -> Matrix:
-    """The matrix with n columns that has these at `columns` and zeros elsewhere."""
-    shape = (matrix.shape[0], n)
-    if sparse.issparse(matrix) or len(columns) < DENSE_SHARE * n:
-        rows, inner, values = sparse.find(matrix)
-        return sparse.csr_array((values, (rows, columns[inner])), shape=shape)
-    wide = np.zeros(shape)
-    wide[:, columns] = matrix
-    return wide
+def lift(term: Any, n: int) -> tuple[Any, Any]:  # TRANSITION
+    return (term.form.images, term) if "form" in vars(term) else (None, term)

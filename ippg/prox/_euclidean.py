@@ -6,13 +6,16 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
-from ippg.arrays import Array, Step
+from ippg.arrays import Array, Step, clip
 from ippg.jacobians import Diagonal, Jacobian, LowRank, rank_one
+from ippg.prox import _structures
 from ippg.prox._base import Operator
-from ippg.prox._box import Boxed, clip, strictly_inside
+from ippg.prox._box import Boxed, strictly_inside
 from ippg.prox._builtin import MEMBERSHIP_TOL, Builtin, Set
 from ippg.prox._parameters import number
+from ippg.structure import Cones, Norms, Structure
 
 
 def norm(v: Array) -> float:
@@ -34,10 +37,7 @@ class InCone(Boxed):
 
     def _linearize(self, v: Array, step: Step) -> tuple[Array, Jacobian]:
         point, jacobian = self.op._linearize(clip(v, self.lb, self.ub), step)
-        assert isinstance(jacobian, Diagonal | LowRank)
-        # The vectors lie along the clipped point, so they already vanish where it is held.
-        jacobian.diagonal *= strictly_inside(v, self.lb, self.ub)
-        return point, jacobian
+        return point, jacobian.scaled(1.0 * strictly_inside(v, self.lb, self.ub))
 
 
 def _cone_of(lb: Array, ub: Array) -> tuple[Array, Array]:
@@ -156,12 +156,19 @@ class Ball(Set):
     def _join_box(self, lb: Array, ub: Array) -> Operator | None:
         return InCone(self, *_cone_of(lb, ub)) if is_cone(lb, ub, self.radius) else None
 
+    def _structure(self, n: int) -> Structure:
+        if not self.radius:
+            return Structure(_structures.equal_to(np.arange(n), 0.0))
+        center = np.r_[-self.radius, np.zeros(n)]
+        cone = Cones(np.r_[n, np.arange(n)], center, np.array([n + 1]))
+        return Structure(cones=cone, matrix=sparse.csr_array((1, n)))
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class L2Norm(Builtin):
     """The Euclidean norm, ``g(x) = weight * norm(x)``.
 
-    This is the norm itself and not its square, which is smooth and belongs in `fun`. It is
+    This is the norm itself and not its square, which is `SumSquares`. It is
     convex. Its prox shortens the whole vector by ``step * weight``, and stops at 0.
 
     Parameters
@@ -182,6 +189,7 @@ class L2Norm(Builtin):
     weight: float = 1.0
 
     _convex = True
+    _linear_in = ("weight",)
 
     def __post_init__(self) -> None:
         self._store(weight=number(self.weight, "weight"))
@@ -200,6 +208,10 @@ class L2Norm(Builtin):
 
     def _join_box(self, lb: Array, ub: Array) -> Operator | None:
         return InCone(self, lb, ub) if is_cone(lb, ub) else None
+
+    def _structure(self, n: int) -> Structure:
+        norms = Norms(np.arange(n), np.zeros(n), np.array([n]), np.array([self.weight]))
+        return Structure(norms=norms) if self.weight else Structure()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -220,6 +232,11 @@ class SecondOrderCone(Set):
     """
 
     _convex = True
+
+    def _structure(self, n: int) -> Structure:
+        if n == 1:
+            return Structure(_structures.at_least(0, 0.0))
+        return Structure(cones=Cones(np.arange(n), np.zeros(n), np.array([n])))
 
     def _contains(self, x: Array) -> bool:
         return bool(norm(x[1:]) <= x[0] * (1 + MEMBERSHIP_TOL))

@@ -6,8 +6,7 @@ from bisect import bisect_left
 
 import numpy as np
 
-from ippg.arrays import EPS, Array
-from ippg.prox._box import clip
+from ippg.arrays import EPS, Array, clip
 
 #: Above this many entries, discarding some before the sort pays for its extra passes.
 PRUNE_ABOVE = 2000

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import reprlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -14,7 +16,8 @@ from ippg.jacobians import Grouped
 from ippg.prox._base import Operator
 from ippg.prox._builtin import Builtin
 from ippg.prox._euclidean import InCone, is_cone
-from ippg.prox._parameters import PerEntry, indices, weights
+from ippg.prox._parameters import PerEntry, indices, read_only, weights
+from ippg.structure import Norms, Structure
 
 TINY = float(np.finfo(float).tiny)
 
@@ -29,8 +32,8 @@ class GroupL2(Builtin):
     Parameters
     ----------
     groups : sequence of sequences of int
-        The indices of each group, counted from 0. Groups may not overlap; use `Composed` for
-        that. Entries that are in no group are free.
+        The indices of each group, counted from 0. Groups may not overlap; add several terms
+        for that. Entries that are in no group are free.
     weight : float or array_like, default 1
         The nonnegative weight, for all groups or for each.
 
@@ -47,6 +50,8 @@ class GroupL2(Builtin):
     groups: Any
     weight: PerEntry = 1.0
 
+    _members: Array = field(init=False)  # group after group
+    _sizes: Array = field(init=False)
     # The free entries form one more group, the last, whose weight is 0.
     _labels: Array = field(init=False)
     _weights: Array = field(init=False)
@@ -54,31 +59,44 @@ class GroupL2(Builtin):
 
     _convex = True
     _takes_step_arrays = True
+    _linear_in = ("weight",)
 
     def __post_init__(self) -> None:
-        groups, weight = _read_groups(self.groups), weights(self.weight, "weight")
-        count = len(groups)
+        (members, sizes), weight = _read_groups(self.groups), weights(self.weight, "weight")
+        count, ends = len(sizes), np.cumsum(sizes)
         if np.ndim(weight) and len(weight) != count:
             raise ValueError(
                 f"`weight` has {len(weight)} entries, but there are {count} groups. "
                 "Give a single number, or one per group."
             )
-        members, sizes = np.concatenate(groups), np.array([len(group) for group in groups])
         uses = np.bincount(members)
         if uses.max() > 1:
             raise ValueError(
                 f"`groups` must be disjoint, but index {uses.argmax()} appears {uses.max()} "
-                "times. For overlapping groups use `Composed`, with a matrix that copies entries."
+                "times. For overlapping groups, add terms whose own groups are disjoint: "
+                "GroupL2(some) + GroupL2(others)."
             )
         labels = np.full(len(uses), count)
         labels[members] = np.repeat(np.arange(count), sizes)
         self._store(
-            groups=groups,
+            groups=members.reshape(count, -1) if np.ptp(sizes) == 0 else _Ragged(members, sizes),
             weight=weight,
+            _members=members,
+            _sizes=sizes,
             _labels=labels,
             _weights=np.append(np.broadcast_to(weight, count), 0.0),
-            _leaders=np.append(members[np.cumsum(sizes) - 1], 0),
+            _leaders=np.append(members[ends - 1], 0),
         )
+
+    @staticmethod
+    def _of(members: Array, sizes: Array, weight: PerEntry) -> GroupL2:
+        return GroupL2(_Ragged(members, sizes), weight)
+
+    def _structure(self, n: int) -> Structure:
+        weighted = self._weights[:-1] > 0
+        entries = self._members[weighted.repeat(self._sizes)]
+        sizes, weight = self._sizes[weighted], self._weights[:-1][weighted]
+        return Structure(norms=Norms(entries, np.zeros(len(entries)), sizes, weight))
 
     def _check_size(self, n: int) -> None:
         if len(self._labels) > n:
@@ -122,11 +140,54 @@ class GroupL2(Builtin):
         return InCone(self, lb, ub) if is_cone(lb[weighted], ub[weighted]) else None
 
 
-def _read_groups(groups: Any) -> tuple[Array, ...]:
-    listed = list(groups) if isinstance(groups, Iterable) else []
-    if not listed:
+class _Ragged(Sequence[Array]):
+    """Groups of any sizes, held in two arrays. It reads as a tuple of index arrays."""
+
+    def __init__(self, members: Array, sizes: Array) -> None:
+        self.members, self.sizes, self.ends = members, sizes, np.cumsum(sizes)
+
+    def __len__(self) -> int:
+        return len(self.sizes)
+
+    def __getitem__(self, i: Any) -> Any:
+        if isinstance(i, slice):
+            return tuple(self)[i]
+        return self.members[self.ends[i] - self.sizes[i] : self.ends[i]]
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, _Ragged)
+            and np.array_equal(self.sizes, other.sizes)
+            and np.array_equal(self.members, other.members)
+        )
+
+    def __repr__(self) -> str:
+        return repr(tuple(self))
+
+
+def _read_groups(given: Any) -> tuple[Array, Array]:
+    """The indices, group after group, and the size of each group."""
+    groups = given
+    if not isinstance(given, np.ndarray | _Ragged):
+        groups = list(given) if isinstance(given, Iterable) else []
+    with suppress(TypeError, ValueError, IndexError):
+        members, sizes = _flattened(groups)
+        if members.ndim == 1 and members.dtype.kind in "iu" and sizes.min() and members.min() >= 0:
+            return read_only(members.astype(np.intp)), sizes
+    # Only faulty input is read group by group, to name the fault.
+    checked = [indices(group, f"groups[{i}]") for i, group in enumerate(groups)]
+    if not checked:
         raise ValueError(
             "`groups` must hold lists of indices, as in [[0, 1], [2, 3]], but got "
-            f"{reprlib.repr(groups)}."
+            f"{reprlib.repr(given)}."
         )
-    return tuple(indices(group, f"groups[{i}]") for i, group in enumerate(listed))
+    return _read_groups(checked)
+
+
+def _flattened(groups: Any) -> tuple[Array, Array]:
+    if isinstance(groups, _Ragged):
+        return groups.members, groups.sizes
+    if isinstance(groups, np.ndarray) and groups.ndim == 2:
+        return np.asarray(groups).ravel(), np.full(len(groups), groups.shape[1])
+    sizes = np.fromiter(map(len, groups), np.intp, len(groups))
+    return np.array(list(chain.from_iterable(groups))), sizes

@@ -6,12 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ippg.arrays import Array, Step
+from ippg.arrays import Array, Step, clip
 from ippg.jacobians import Diagonal
 from ippg.prox._base import Operator
 from ippg.prox._blocks import Blocks
-from ippg.prox._box import Box, clip, strictly_inside
+from ippg.prox._box import Box, strictly_inside
+from ippg.prox._combination import Scaled
+from ippg.prox._joint import Ridged
 from ippg.prox._nonconvex import FoldedConcave
+from ippg.prox._pieces import Kink, Pieces, Square
 from ippg.prox._separable import L1, ElasticNet, moves, soft_threshold
 from ippg.prox._shifted import Shifted
 
@@ -24,6 +27,10 @@ class AbsoluteValues(NamedTuple):
     center: Array
     lb: Array
     ub: Array
+
+    def pieces(self) -> Pieces:
+        kink, square = Kink(self.center, -self.weight, self.weight), Square(self.center, self.ridge)
+        return Pieces((kink,), (square,), self.lb, self.ub)
 
     def nearest_subgradient(self, x: Array, wanted: Array) -> Array:
         offset = x - self.center
@@ -69,9 +76,35 @@ def kinks_of(op: Operator | None, x: Array) -> AbsoluteValues | None:
                 return None
             for whole, piece in zip(kinks, inner, strict=True):
                 whole[where] = piece
+    elif isinstance(op, Scaled):
+        inner = kinks_of(op.op, x)
+        return inner and inner._replace(
+            weight=op.factor * inner.weight, ridge=op.factor * inner.ridge
+        )
+    elif isinstance(op, Ridged):
+        inner = kinks_of(op.op, x)
+        return inner and _one_kink_each(inner.pieces().plus(op.separable.pieces), kinks)
     elif op is not None:
-        return None
+        pieces = op._pieces(n)
+        return pieces and _one_kink_each(pieces, kinks)
     return kinks
+
+
+def _one_kink_each(pieces: Pieces, zero: AbsoluteValues) -> AbsoluteValues | None:
+    """Add `pieces` into `zero`, unless some entry is not even about one center."""
+    if any(np.any(low != -high) for _, low, high in pieces.kinks):
+        return None
+    if any(np.isfinite(square.reach).any() for square in pieces.squares):
+        return None
+    layers = [(zero.weight, kink.center, kink.high) for kink in pieces.kinks]
+    layers += [(zero.ridge, square.center, square.weight) for square in pieces.squares]
+    for total, center, weight in layers:
+        if np.any((weight > 0) & (zero.weight + zero.ridge > 0) & (center != zero.center)):
+            return None
+        np.copyto(zero.center, center, where=weight > 0)
+        total += weight
+    zero.lb[:], zero.ub[:] = pieces.lb, pieces.ub
+    return zero
 
 
 class Kinked(Operator):
@@ -88,6 +121,9 @@ class Kinked(Operator):
         size = np.abs(x - center)
         inside = ((x >= lb) & (x <= ub)).all()
         return float(size.dot(weight + ridge * size / 2)) if inside else np.inf
+
+    def _pieces(self, n: int) -> Pieces:
+        return self.kinks.pieces()
 
     def prox(self, v: Any, step: Any) -> Array:
         return self._linearize(v, step)[0]

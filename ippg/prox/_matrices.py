@@ -149,6 +149,7 @@ class Nuclear(OnSingularValues):
     weight: float = 1.0
 
     _convex = True
+    _linear_in = ("weight",)
 
     def __post_init__(self) -> None:
         super().__post_init__()

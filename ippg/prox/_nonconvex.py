@@ -9,6 +9,7 @@ import numpy as np
 
 from ippg.arrays import EPS, Array, Step
 from ippg.jacobians import Diagonal
+from ippg.prox._base import Operator
 from ippg.prox._parameters import PerEntry, number
 from ippg.prox._separable import Branch, Weighted, moves
 
@@ -109,6 +110,8 @@ class FoldedConcave(Weighted):
 
     reach: float
 
+    _linear_in = ()  # the weight also sets where the penalty bends
+
     @property
     @abstractmethod
     def _knee(self) -> PerEntry:
@@ -190,6 +193,9 @@ class MCP(FoldedConcave):
     @property
     def _continuous_below(self) -> float:
         return self.reach
+
+    def _times(self, factor: float) -> Operator:
+        return self._with_fields(weight=factor * self.weight, reach=self.reach / (factor or 1.0))
 
 
 @dataclass(frozen=True, eq=False, repr=False)

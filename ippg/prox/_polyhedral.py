@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from ippg.arrays import Array, Step
+from ippg.arrays import Array, Step, clip
 from ippg.jacobians import Diagonal, Jacobian, rank_one
+from ippg.prox import _structures
 from ippg.prox._base import Operator
-from ippg.prox._box import Boxed, clip, strictly_inside
+from ippg.prox._box import Boxed, strictly_inside
 from ippg.prox._builtin import MEMBERSHIP_TOL, Builtin, Set
 from ippg.prox._filling import fill, fill_between
 from ippg.prox._parameters import number
+from ippg.structure import Structure
 
 #: A box still meets a set that it misses by this fraction, as ten caps of 0.1 miss a sum of 1.
 REACH_TOL = 1e-12
@@ -74,6 +77,12 @@ class Simplex(Set):
             return SimplexInBox(self, low, ub)
         return None
 
+    def _structure(self, n: int) -> Structure:
+        entries = np.arange(n)
+        kinks = _structures.at_least(entries, 0.0), _structures.equal_to(n, self.total)
+        matrix = _structures.rows_of([(0, entries, 1)], (1, n))
+        return Structure(_structures.joined(*kinks), matrix=matrix)
+
 
 class SimplexInBox(Boxed):
     op: Simplex
@@ -131,6 +140,24 @@ class L1Ball(Set):
             return L1BallInBox(self, lb, ub)
         return None
 
+    def _structure(self, n: int) -> Structure:
+        entries = np.arange(n)
+        if not self.radius:
+            return Structure(_structures.equal_to(entries, 0.0))
+        # Each entry has a bound t on its size. The rows are t + x, t - x and the sum of all t.
+        triples = [*_size_bounds(n, n + entries), (2 * n, n + entries, 1)]
+        kinks = _structures.joined(
+            _structures.at_least(2 * n + np.arange(2 * n), 0.0),
+            _structures.at_most(4 * n, self.radius),
+        )
+        return Structure(kinks, extra=n, matrix=_structures.rows_of(triples, (2 * n + 1, 2 * n)))
+
+
+def _size_bounds(n: int, bounds: Array | int) -> list[tuple[Any, Any, Any]]:
+    """The entries of the rows t + x and t - x, where t stands in the columns `bounds`."""
+    rows = np.arange(2 * n).reshape(2, n)
+    return [(rows, bounds, 1), (rows, np.arange(n), np.array([[1], [-1]]))]
+
 
 def _least_sizes(lb: Array, ub: Array) -> Array:
     return np.maximum(np.maximum(lb, -ub), 0.0)
@@ -174,6 +201,7 @@ class LInfNorm(Builtin):
     weight: float = 1.0
 
     _convex = True
+    _linear_in = ("weight",)
 
     def __post_init__(self) -> None:
         self._store(weight=number(self.weight, "weight"))
@@ -194,3 +222,12 @@ class LInfNorm(Builtin):
         together = np.sign(v) * levelled
         jacobian = rank_one(1.0 - levelled, together, 1 / np.count_nonzero(levelled))
         return clip(v, -level, level), jacobian
+
+    def _structure(self, n: int) -> Structure:
+        if not self.weight:
+            return Structure()
+        kinks = _structures.joined(
+            _structures.linear(n, self.weight), _structures.at_least(n + 1 + np.arange(2 * n), 0.0)
+        )
+        matrix = _structures.rows_of(_size_bounds(n, n), (2 * n, n + 1))
+        return Structure(kinks, extra=1, matrix=matrix)

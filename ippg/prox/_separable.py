@@ -4,23 +4,24 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import ClassVar, TypeAlias
 
 import numpy as np
 
-from ippg.arrays import Array, Step
+from ippg.arrays import Array, Step, clip
 from ippg.jacobians import Diagonal
 from ippg.prox._base import Operator
-from ippg.prox._box import Boxed, clip, strictly_inside
+from ippg.prox._box import Boxed, strictly_inside
 from ippg.prox._builtin import Builtin
 from ippg.prox._parameters import PerEntry, check_length, weights
+from ippg.prox._pieces import Kink, Pieces, Square
 
 #: A local minimiser of the prox objective for each entry, and its derivative in v.
 Branch: TypeAlias = tuple[Array, PerEntry]
 
 
 class Separable(Builtin):
-    """A sum of even functions of one entry each."""
+    """A sum of functions of one entry each."""
 
     _separable = True
 
@@ -69,6 +70,8 @@ class Weighted(Separable):
     """A separable penalty that vanishes on the entries whose weight is 0."""
 
     weight: PerEntry
+
+    _linear_in: ClassVar[tuple[str, ...]] = ("weight",)
 
     def __post_init__(self) -> None:
         self._store(weight=weights(self.weight, "weight"))
@@ -121,6 +124,9 @@ class L1(Weighted):
 
     _convex = True
 
+    def _pieces(self, n: int) -> Pieces:
+        return Pieces(kinks=(Kink(0.0, -self.weight, self.weight),))
+
     def _penalties(self, x: Array) -> Array:
         return self.weight * np.abs(x)
 
@@ -164,6 +170,7 @@ class ElasticNet(Separable):
     l2: PerEntry
 
     _convex = True
+    _linear_in = ("l1", "l2")
 
     def __post_init__(self) -> None:
         self._store(l1=weights(self.l1, "l1"), l2=weights(self.l2, "l2"))
@@ -173,6 +180,9 @@ class ElasticNet(Separable):
     def _check_size(self, n: int) -> None:
         check_length(self.l1, n, "l1", self)
         check_length(self.l2, n, "l2", self)
+
+    def _pieces(self, n: int) -> Pieces:
+        return Pieces((Kink(0.0, -self.l1, self.l1),), (Square(0.0, self.l2),))
 
     def _penalties(self, x: Array) -> Array:
         size = np.abs(x)

@@ -2,23 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from ippg.arrays import EPS, Array, Step
+from ippg.arrays import EPS, Array, Step, clip
 from ippg.jacobians import Jacobian
+from ippg.prox import _structures
 from ippg.prox._base import Operator
-from ippg.prox._box import Boxed, clip
-from ippg.prox._builtin import Builtin
-from ippg.prox._foreign import as_operator, max_step_of
+from ippg.prox._blocks import total
+from ippg.prox._box import Boxed
+from ippg.prox._combination import Wrapper
+from ippg.prox._foreign import as_operator
 from ippg.prox._parameters import PerEntry, check_length, per_entry, require
+from ippg.prox._pieces import Pieces
+from ippg.structure import Structure
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Shifted(Builtin):
+class Shifted(Wrapper):
     """A term that is moved to a new centre, ``g(x) = op(x - center)``.
 
     Where the prox of `op` gives a zero, this one gives exactly the entry of `center`.
@@ -53,49 +56,28 @@ class Shifted(Builtin):
             inner._check_size(len(center))
         self._store(center=center, _inner=inner)
 
-    @property
-    def max_step(self) -> float:
-        return max_step_of(self._inner)
-
-    @property
-    def _has_prox(self) -> bool:
-        return self._inner._has_prox
-
-    @property
-    def _separable(self) -> bool:
-        return self._inner._separable
-
-    @property
-    def _takes_step_arrays(self) -> bool:
-        return self._inner._takes_step_arrays
-
-    @property
-    def _convex(self) -> bool:
-        return self._inner._convex
-
-    @property
-    def _continuous_below(self) -> float:
-        return self._inner._continuous_below
-
-    def _even_steps(self, steps: Array) -> Step:
-        return self._inner._even_steps(steps)
-
     def _check_size(self, n: int) -> None:
         check_length(self.center, n, "center", self)
         self._inner._check_size(n)
 
-    def _map_parts(self, function: Callable[[Any], Operator]) -> Operator:
-        return Shifted(self._inner._map_parts(function), self.center)
+    def _pieces(self, n: int) -> Pieces | None:
+        pieces = self._inner._pieces(n)
+        return None if pieces is None else pieces.shifted(self.center)
 
-    def _leaves(self) -> Iterator[Operator]:
-        return self._inner._leaves()
+    def _structure(self, n: int) -> Structure | None:
+        return _structures.shifted(self._inner._structure(n), self.center, n)
 
     def _value(self, x: Array) -> float | None:
+        if not self._inner._plain:
+            return total([self._value_of(op, x) for op in self._inner._summands()])
+        return self._value_of(self._inner, x)
+
+    def _value_of(self, op: Operator, x: Array) -> float | None:
         offset = x - self.center
-        value = self._inner._value(offset)
-        if value == np.inf and self._inner._has_prox:
+        value = op._value(offset)
+        if value == np.inf and op._plain:
             # Adding the center and taking it off again may have rounded the point out of a set.
-            nearest, there = self._inner._evaluate(offset, EPS**2)
+            nearest, there = op._evaluate(offset, EPS**2)
             if np.abs(nearest - offset).max() <= 8 * EPS * np.abs(x).max():
                 return 0.0 if there == np.inf else there
         return value

@@ -52,6 +52,9 @@ class Spectral(Jacobian):
             direct -= self.outside
         return direct, (self.symmetric - self.skew) / 2
 
+    def scaled(self, factor: Step) -> Jacobian:
+        return self._mapped(lambda eigenvalues: eigenvalues * np.ravel(factor)[0])
+
     def resolvent(self, a: Step, b: Step) -> Product | None:
         shift, scale = _constant(a), _constant(b)
         if shift is None or scale is None:

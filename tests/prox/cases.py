@@ -17,6 +17,7 @@ CENTER = _rng.normal(size=N) / 10
 LOW = np.r_[-np.inf, -0.3, 0.1, np.full(N - 3, -0.4)]
 HIGH = np.r_[0.2, np.inf, 0.1, np.full(N - 3, 0.5)]
 GROUPS, GROUP_WEIGHTS = [[7, 0, 3], [1], [9, 4], [5, 6, 8]], [0.5, 1.0, 0.0, 2.0]
+FALLING = np.r_[np.linspace(1.2, 0.3, N - 4), 0.3, 0.3, 0.0, 0.0]
 DENSE = _rng.normal(size=(5, N))
 DIFFERENCE = sparse.csr_array(np.diff(np.eye(N), axis=0))
 
@@ -80,6 +81,32 @@ class Nonconvex:
         points = np.array(self.candidates(v, lb, ub))
         points = points[((lb <= points) & (points <= ub)).all(axis=1)]
         return ((points - v) ** 2).sum(axis=1).min(initial=np.inf) / 2
+
+
+@dataclass
+class Supports:
+    """A count plus `cost(points)`, which is convex and given entry by entry, on a grid."""
+
+    op: object
+    cost: object
+    most: int = N
+    price: float = 0.0
+    lots: tuple = (-np.inf, np.inf)
+
+    def value(self, point):
+        held = point[point != 0]
+        fits = len(held) <= self.most and np.all((self.lots[0] <= held) & (held <= self.lots[1]))
+        return self.cost(point).sum() + self.price * len(held) if fits else np.inf
+
+    def least(self, v, step, lb, ub):
+        low, high = np.maximum(lb, self.lots[0]), np.minimum(ub, self.lots[1])
+        grid = np.clip(np.vstack([np.linspace(-12, 12, 4801)[:, None] + 0 * v, CENTER]), low, high)
+        on = (step * (self.cost(grid) + self.price) + (grid - v) ** 2 / 2).min(axis=0)
+        on = np.where(low <= high, on, np.inf)
+        off = np.where((lb <= 0) & (ub >= 0), step * self.cost(0 * v) + v**2 / 2, np.inf)
+        chosen = np.argsort(on - off)[: self.most]
+        off[chosen] = np.minimum(on, off)[chosen]
+        return off.sum()
 
 
 def box(x, lb, ub):
@@ -171,6 +198,36 @@ def nuclear(shape):
     return Convex(P.Nuclear(shape, 0.8), lambda x: (0.8 * cp.normNuc(matrix(x, shape)), []))
 
 
+def pinball(x, level):
+    return cp.maximum(level * x, (level - 1) * x)
+
+
+def variation(x, shape, norm=2):
+    cells, total = np.arange(N).reshape(shape), 0
+    for cell in np.ndindex(shape):
+        ahead = [tuple(np.add(cell, axis)) for axis in np.eye(len(shape), dtype=int)]
+        inside = [cells[other] for other in ahead if np.all(np.less(other, shape))]
+        total += cp.norm(x[inside] - x[cells[cell]], norm) if inside else 0
+    return total
+
+
+def on_rows(op, model, shape=(3, 4)):
+    def whole(x):
+        parts = [model(x[row]) for row in np.arange(N).reshape(shape)]
+        return sum(cost for cost, _ in parts), [rule for _, rules in parts for rule in rules]
+
+    return Convex(P.Rows(op, shape), whole)
+
+
+def nonconvex_rows(op, contains):
+    """The single operator is tested on its own, so here it is the reference."""
+    return Nonconvex(
+        P.Rows(op, (3, 4)),
+        lambda x: all(map(contains, x.reshape(3, 4))),
+        lambda v, lb, ub: [np.concatenate([op.prox(row, 1) for row in v.reshape(3, 4)])],
+    )
+
+
 WITH_PROX = {
     "L1": Convex(P.L1(0.7), lambda x: (0.7 * cp.norm1(x), [])),
     "L1-weights": Convex(P.L1(WEIGHTS), lambda x: (weighted_l1(x), [])),
@@ -246,9 +303,102 @@ WITH_PROX = {
             [],
         ),
     ),
+    "SumSquares": Convex(P.SumSquares(WEIGHTS), lambda x: (WEIGHTS @ cp.square(x) / 2, [])),
+    "Huber": Convex(P.Huber(0.4, WEIGHTS), lambda x: (WEIGHTS @ cp.huber(x, 0.4) / 2, [])),
+    "Hinge": Convex(P.Hinge(WEIGHTS), lambda x: (WEIGHTS @ cp.pos(1 - x), [])),
+    "Quantile": Convex(P.Quantile(0.8, WEIGHTS), lambda x: (WEIGHTS @ pinball(x, 0.8), [])),
+    "SumLargest": Convex(P.SumLargest(4, 0.7), lambda x: (0.7 * cp.sum_largest(x, 4), [])),
+    "SumLargest-all": Convex(P.SumLargest(N, 0.7), lambda x: (0.7 * cp.sum(x), [])),
+    "SortedL1": Convex(P.SortedL1(FALLING), lambda x: (cp.dotsort(cp.abs(x), FALLING), [])),
+    "TotalVariation": Convex(P.TotalVariation(N, 0.6), lambda x: (0.6 * cp.tv(x), [])),
+    "SemiContinuous": Supports(P.SemiContinuous(0.1, 0.8), np.zeros_like, lots=(0.1, 0.8)),
+    "Sum-separable": Convex(
+        P.L1(WEIGHTS) + P.Shifted(P.Quantile(0.3), CENTER) + P.Huber(0.3) + P.SumSquares(0.2),
+        lambda x: (
+            weighted_l1(x)
+            + cp.sum(pinball(x - CENTER, 0.3) + cp.huber(x, 0.3) / 2 + 0.1 * cp.square(x)),
+            [],
+        ),
+    ),
+    "Sum-boxed": Convex(
+        P.Blocks([(range(5), P.Hinge())]) + P.Box(LOW, HIGH) + P.Blocks([([6, 7], P.L1())]),
+        lambda x: (cp.sum(cp.pos(1 - x[:5])) + cp.norm1(x[6:8]), box(x, LOW, HIGH)),
+    ),
+    "Sum-groups": Convex(
+        P.ElasticNet(WEIGHTS / 2, 0.6) + P.GroupL2(GROUPS[:2], 0.5) + P.GroupL2(GROUPS[2:]),
+        lambda x: (
+            weighted_l1(x) / 2 + 0.3 * cp.sum_squares(x) + group_l2(x, GROUPS, [0.5, 0.5, 1, 1]),
+            [],
+        ),
+    ),
+    "Sum-fused": Convex(
+        P.TotalVariation(N, 0.3) + 0.2 * P.L1() + P.Box(-0.9, 0.7),
+        lambda x: (0.3 * cp.tv(x) + 0.2 * cp.norm1(x), [x >= -0.9, x <= 0.7]),
+    ),
+    "Sum-sorted": Convex(
+        P.SortedL1(FALLING / 2) + P.Quantile(0.3, WEIGHTS),
+        lambda x: (cp.dotsort(cp.abs(x), FALLING / 2) + WEIGHTS @ pinball(x, 0.3), []),
+    ),
+    "Sum-turnover": Convex(
+        P.Simplex(2.0) + P.Shifted(P.L1(0.3), CENTER) + P.SumSquares(WEIGHTS),
+        lambda x: (
+            0.3 * cp.norm1(x - CENTER) + WEIGHTS @ cp.square(x) / 2,
+            [x >= 0, cp.sum(x) == 2],
+        ),
+    ),
+    "Sum-Nuclear": Convex(
+        P.Nuclear((4, 3), 0.8) + P.Shifted(P.SumSquares(), CENTER),
+        lambda x: (0.8 * cp.normNuc(matrix(x, (4, 3))) + cp.sum_squares(x - CENTER) / 2, []),
+    ),
+    "Sum-count": Supports(
+        P.Cardinality(4) + P.Shifted(P.L1(0.3), CENTER), lambda x: 0.3 * np.abs(x - CENTER), most=4
+    ),
+    "Sum-lots": Supports(
+        P.L0(0.1) + P.SemiContinuous(0.1, 0.8) + P.SumSquares() + P.Cardinality(5),
+        lambda x: x**2 / 2,
+        *(5, 0.1, (0.1, 0.8)),
+    ),
+    "Rows-Simplex": on_rows(P.Simplex(), lambda x: (0, [x >= 0, cp.sum(x) == 1])),
+    "Rows-L1Ball": on_rows(P.L1Ball(), lambda x: (0, [cp.norm1(x) <= 1])),
+    "Rows-Ball": on_rows(
+        P.Shifted(P.Ball(), CENTER[:4]), lambda x: (0, [cp.norm(x - CENTER[:4]) <= 1])
+    ),
+    "Rows-cone": on_rows(P.SecondOrderCone(), lambda x: (0, cone(x))),
+    "Rows-LInfNorm": on_rows(P.LInfNorm(), lambda x: (cp.norm_inf(x), [])),
+    "Rows-SumLargest": on_rows(P.SumLargest(2), lambda x: (cp.sum_largest(x, 2), [])),
+    "Rows-SortedL1": on_rows(
+        P.SortedL1(FALLING[::3]), lambda x: (cp.dotsort(cp.abs(x), FALLING[::3]), [])
+    ),
+    "Rows-TotalVariation": on_rows(P.TotalVariation(4, 0.5), lambda x: (cp.tv(x) / 2, [])),
+    "Rows-sum": on_rows(
+        P.L1(WEIGHTS[:4]) + P.Blocks([([3, 1], P.L2Norm())]),
+        lambda x: (WEIGHTS[:4] @ cp.abs(x) + cp.norm(x[[3, 1]]), []),
+    ),
+    "Rows-Sphere": nonconvex_rows(P.Sphere(), lambda row: np.isclose(row @ row, 1)),
+    "Rows-Cardinality": nonconvex_rows(P.Cardinality(2), lambda row: np.count_nonzero(row) <= 2),
 }
 
 COMPOSED = {
+    "Composed-offset": Convex(
+        P.Composed(P.Huber(0.5) + P.L1(), DENSE, CENTER[:5]),
+        lambda x: (cp.sum(cp.huber(r := DENSE @ x + CENTER[:5], 0.5)) / 2 + cp.norm1(r), []),
+    ),
+    "TotalVariation-plane": Convex(
+        P.TotalVariation((3, 4), 0.5), lambda x: (variation(x, (3, 4)) / 2, [])
+    ),
+    "TotalVariation-volume": Convex(
+        P.TotalVariation((2, 3, 2), isotropic=False), lambda x: (variation(x, (2, 3, 2), 1), [])
+    ),
+    "Sum-overlapping": Convex(
+        P.L1(0.2) + P.GroupL2(GROUPS) + P.Blocks([(range(2, 6), P.L2Norm(0.5))]) + P.Ball(9.0),
+        lambda x: (
+            0.2 * cp.norm1(x) + group_l2(x, GROUPS, [1] * 4) + cp.norm(x[2:6]) / 2,
+            [cp.norm(x) <= 9],
+        ),
+    ),
+    "Rows-mapped": on_rows(
+        P.Composed(P.L2Norm(), DENSE[:2, :4], 1.0), lambda x: (cp.norm(DENSE[:2, :4] @ x + 1), [])
+    ),
     "Composed-sparse": Convex(
         P.Composed(P.L1(0.4), DIFFERENCE), lambda x: (0.4 * cp.norm1(cp.diff(x)), [])
     ),

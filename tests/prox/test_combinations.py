@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from ippg import prox as P
-from ippg.prox._composed import lift
+from ippg.term import normal_form
 from tests.prox.cases import COMPOSED, WITH_PROX, N, each
 
 
@@ -55,18 +55,20 @@ def test_composed_says_that_it_has_no_prox(case):
 
 
 @each(COMPOSED)
-def test_lifting_keeps_the_value_and_gives_a_prox(case, rng):
-    matrix, lifted = lift(case.op, N)
+def test_the_normal_form_keeps_the_value_and_gives_a_prox(case, rng):
+    direct, images, _ = normal_form(case.op, N)
     for x in (rng.normal(size=N), rng.normal(size=N) / 100):
-        extended = np.r_[x, matrix @ x]
-        assert lifted(extended) == pytest.approx(case.value(x))
-        assert np.isfinite(lifted(lifted.prox(extended, 1)))
+        parts = [(image.term, image.matrix @ x) for image in images]
+        parts += [] if direct is None else [(direct, x)]
+        assert sum(term.value(u) for term, u in parts) == pytest.approx(case.value(x))
+        assert all(np.isfinite(term.value(term.prox(u, 1.0))) for term, u in parts)
 
 
-def test_lifting_keeps_a_sparse_matrix_sparse_and_other_terms_as_they_are():
-    assert isinstance(lift(COMPOSED["Composed-sparse"].op, N)[0], sparse.csr_array)
+def test_the_normal_form_keeps_a_sparse_matrix_sparse_and_other_terms_as_they_are():
+    (image,) = normal_form(COMPOSED["Composed-sparse"].op, N).images
+    assert isinstance(image.matrix, sparse.csr_array)
     op = WITH_PROX["Blocks-nested"].op
-    assert lift(op, N) == (None, op)
+    assert normal_form(op, N).direct.operator is op
 
 
 @pytest.mark.parametrize("theirs", [shrink, shrink_with_value, pyproximal.L1()])

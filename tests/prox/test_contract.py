@@ -9,6 +9,7 @@ from numpy.testing import assert_array_equal
 
 import ippg.prox
 from ippg.jacobians import Diagonal, LowRank
+from ippg.term import normal_form
 from tests.prox.cases import ALL, WITH_PROX, Convex, N, Scalar, each
 from tests.prox.checks import assert_jacobian, assert_low_rank
 
@@ -24,11 +25,34 @@ BOXES = {
         np.r_[0.9, 0.3, 0.15, 0.0, np.inf, np.linspace(0.2, 1.2, N - 5)],
     ),
 }
-SEPARABLE = ["L1", "L0", "LHalf", "ElasticNet", "MCP", "SCAD"]
-EVERY_BOX = [*SEPARABLE, "Simplex", "L1Ball", "Cardinality", "Shifted"]
+SEPARABLE = [
+    "L1",
+    "L0",
+    "LHalf",
+    "ElasticNet",
+    "MCP",
+    "SCAD",
+    "SumSquares",
+    "Huber",
+    "Hinge",
+    "Quantile",
+]
+SUMS = ["Sum-separable", "Sum-turnover", "Sum-count", "Sum-lots"]
+EVERY_BOX = [*SEPARABLE, "Simplex", "L1Ball", "Cardinality", "Shifted", "SemiContinuous", *SUMS]
 FOLDS = {
     "none": list(WITH_PROX),
-    "cone": [*EVERY_BOX, "Sphere", "Ball", "L2Norm", "GroupL2", "Blocks-diagonal", "Blocks-low"],
+    "cone": [
+        *EVERY_BOX,
+        "Sphere",
+        "Ball",
+        "L2Norm",
+        "GroupL2",
+        "Blocks-diagonal",
+        "Blocks-low",
+        "SortedL1",
+        "Sum-groups",
+        "Rows-L1Ball",
+    ],
     "mixed": [*EVERY_BOX, "Blocks-diagonal", "Blocks-low"],
 }
 each_joint = pytest.mark.parametrize(
@@ -42,6 +66,17 @@ each_joint = pytest.mark.parametrize(
 )
 
 
+def solver_side(op):
+    """The operator that a solve sees."""
+    form = normal_form(op, N)
+    assert not form.images
+    return form.direct.operator
+
+
+def joined(name, box):
+    return solver_side(WITH_PROX[name].op)._within(*BOXES[box])
+
+
 def test_the_cases_cover_the_catalogue():
     assert {name.split("-")[0] for name in ALL} == set(ippg.prox.__all__)
 
@@ -49,7 +84,7 @@ def test_the_cases_cover_the_catalogue():
 @each_joint
 def test_the_prox_is_a_global_minimiser(name, box, rng):
     case, (lb, ub) = WITH_PROX[name], BOXES[box]
-    joint = case.op._within(lb, ub)
+    joint = joined(name, box)
     steps = [0.3, 4.0] if isinstance(case, Convex) else [1e-3, 0.3, 1.0, 2.0, 2.7, 3.0, 10.0] * 2
     for step in steps:
         v = rng.normal(size=N) * rng.choice([0.3, 1.0, 3.0])
@@ -60,13 +95,13 @@ def test_the_prox_is_a_global_minimiser(name, box, rng):
         assert_array_equal(joint.prox(v, step), point)
         assert_array_equal(joint._linearize(v, step)[0], point)
         reached, least = step * value + ((point - v) ** 2).sum() / 2, case.least(v, step, lb, ub)
-        assert reached <= least + (1e-6 if isinstance(case, Convex) else 1e-12) * (1 + least)
+        assert reached <= least + (1e-6 if isinstance(case, Convex) else 1e-12) * (1 + abs(least))
         assert reached == pytest.approx(least, rel=1e-4, abs=1e-5)
 
 
 @each_joint
 def test_the_jacobian_matches_differences(name, box, rng):
-    joint = WITH_PROX[name].op._within(*BOXES[box])
+    joint = joined(name, box)
     for scale, step in [(0.1, 0.05), (1.0, 0.4), (3.0, 1.1), (2.0, 5.0)]:
         v = scale * rng.normal(size=N)
         assert_jacobian(joint, v, step)
@@ -75,12 +110,14 @@ def test_the_jacobian_matches_differences(name, box, rng):
 
 @each_joint
 def test_the_structure_of_the_jacobian_is_exact(name, box, rng):
-    joint = WITH_PROX[name].op._within(*BOXES[box])
+    joint = joined(name, box)
     for scale in [0.1, 1.0, 3.0]:
         jacobian = joint._linearize(scale * rng.normal(size=N), 0.7)[1]
         assert isinstance(jacobian, Diagonal) or not joint._separable
         if not isinstance(jacobian, Diagonal | LowRank):
-            assert name.startswith(("Nuclear", "Rank", "Stiefel", "PSDCone", "Blocks-nested"))
+            assert name.startswith(
+                ("Nuclear", "Rank", "Stiefel", "PSDCone", "Blocks-nested", "Sum-Nuclear")
+            )
             continue
         held = np.abs(jacobian.apply(np.eye(N))).max(axis=0) < 1e-12
         assert not jacobian.diagonal[held].any()
@@ -91,7 +128,7 @@ def test_the_structure_of_the_jacobian_is_exact(name, box, rng):
 @each_joint
 def test_zeros_and_bounds_are_exact(name, box, rng):
     lb, ub = BOXES[box]
-    joint = WITH_PROX[name].op._within(lb, ub)
+    joint = joined(name, box)
     for _ in range(10):
         point = joint.prox(rng.normal(size=N), 0.7)
         for limit in (0.0, lb, ub):
@@ -101,7 +138,7 @@ def test_zeros_and_bounds_are_exact(name, box, rng):
 
 @each_joint
 def test_extreme_points_and_steps_stay_in_the_domain(name, box, rng):
-    joint = WITH_PROX[name].op._within(*BOXES[box])
+    joint = joined(name, box)
     for scale in [0.0, 1e-200, 1e-12, 1.0, 1e12, 1e18, 1e100]:
         for v in (scale * rng.normal(size=N), np.full(N, scale), np.full(N, -scale)):
             for step in [1e-12, 1e12]:
@@ -112,7 +149,7 @@ def test_extreme_points_and_steps_stay_in_the_domain(name, box, rng):
 
 @each_joint
 def test_a_nan_comes_back_and_nothing_raises(name, box, rng):
-    joint = WITH_PROX[name].op._within(*BOXES[box])
+    joint = joined(name, box)
     assert np.isnan(joint.prox(np.full(N, np.nan), 1.0)).any()
     for bad in [np.nan, np.inf, -np.inf]:
         v = np.r_[rng.normal(size=2), bad, bad, rng.normal(size=N - 4)]
@@ -123,7 +160,7 @@ def test_a_nan_comes_back_and_nothing_raises(name, box, rng):
 
 @each_joint
 def test_the_input_is_neither_changed_nor_returned(name, box, rng):
-    joint = WITH_PROX[name].op._within(*BOXES[box])
+    joint = joined(name, box)
     outside = rng.normal(size=N)
     for v in (outside, joint.prox(outside, 1.0) / 2):
         v.flags.writeable = False
@@ -134,10 +171,10 @@ def test_the_input_is_neither_changed_nor_returned(name, box, rng):
 
 @each(WITH_PROX)
 def test_uneven_steps_give_the_prox_in_their_metric(case, rng):
-    v = rng.normal(size=N)
-    steps = case.op._even_steps(rng.uniform(0.2, 5.0, N))
-    assert isinstance(steps, np.ndarray) == case.op._takes_step_arrays
-    point = case.op._evaluate(v, steps)[0]
+    op, v = solver_side(case.op), rng.normal(size=N)
+    steps = op._even_steps(rng.uniform(0.2, 5.0, N))
+    assert isinstance(steps, np.ndarray) == op._takes_step_arrays
+    point = op._evaluate(v, steps)[0]
     for entry, step in enumerate(np.broadcast_to(steps, N)):
         assert point[entry] == pytest.approx(case.op.prox(v, step)[entry], abs=1e-13)
 

@@ -1,9 +1,11 @@
 """Bad input raises at once, and names what is wrong."""
 
+from operator import mul
+
 import numpy as np
 import pytest
 from scipy import sparse
-from scipy.sparse.linalg import aslinearoperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from ippg import prox as P
 
@@ -54,6 +56,26 @@ EYE = np.eye(3)
         (P.Composed, [P.L1(), [1, 2]], r"`A` has shape \(2,\)"),
         (P.Composed, [P.L1(), sparse.csr_matrix([[np.nan]])], "`A` must be finite"),
         (P.Composed, [P.L1([1, 1]), EYE], "the 3 rows of `A`"),
+        (P.Composed, [P.L1(), EYE, [1, 2]], "`offset` has 2 entries, but there are 3 rows"),
+        (P.Composed, [P.L1(), EYE, np.nan], "`offset` must be finite"),
+        (P.Composed, [P.L1(), EYE, 0, "2-point"], "`jac` is for a function"),
+        (P.Composed, [P.L1(), LinearOperator((3, 3), np.cumsum)], "`A` has no `rmatvec`"),
+        (P.Composed, [P.L1(), LinearOperator((3, 3), np.cumsum, np.cumsum)], "not the transpose"),
+        (P.Composed, [P.L1(), LinearOperator((2, 3), np.diff, np.diff)], "do not fit its shape"),
+        (P.Composed, [P.L1(), aslinearoperator(1j * EYE)], "`A` must be real"),
+        (mul, [-1, P.L1()], "multiple `c`"),
+        (mul, [P.Simplex(), np.nan], "multiple `c`"),
+        (P.Quantile, [1.0], "`level` must be strictly between 0 and 1"),
+        (P.Quantile, [-0.1], "`level` must be strictly between 0 and 1"),
+        (P.Huber, [0], "`delta` must be positive"),
+        (P.Hinge, [-1], "`weight`"),
+        (P.SumLargest, [0], "`k` must be an integer of at least 1"),
+        (P.SortedL1, [[2, 1, 1.5]], r"`weights` may not rise, but `weights\[2\]` is 1.5"),
+        (P.SortedL1, [[1, -1]], "`weights` must be finite and at least 0"),
+        (P.TotalVariation, [()], "`shape` must be a length"),
+        (P.TotalVariation, [(3, 0)], r"`shape\[1\]`"),
+        (P.Rows, [P.L1([1, 1]), (2, 3)], "`op` acts on rows of 3 entries"),
+        (P.SemiContinuous, [2, 1], "`lb` must be at most `ub`"),
     ],
 )
 def test_a_bad_value_is_refused(make, arguments, message):
@@ -71,7 +93,10 @@ def test_a_bad_value_is_refused(make, arguments, message):
         (P.Shifted, [P.L1, 0], "is the class L1"),
         (P.Shifted, [[0, 1], P.L1()], "`op` must be an operator"),
         (P.Blocks, [[P.L1()]], r"pairs \(indices, op\)"),
-        (P.Composed, [P.L1(), aslinearoperator(EYE)], "its entries are needed"),
+        (P.Sum, [P.L1()], "`terms` must be a list"),
+        (P.Sum, [[P.L1(), 3]], r"`terms\[1\]` must be an operator"),
+        (mul, [np.ones(2), P.L1()], "only by a number"),
+        (P.TotalVariation, [3, 1, "no"], "`isotropic`"),
     ],
 )
 def test_a_bad_type_is_refused(make, arguments, message):
@@ -95,6 +120,11 @@ def test_a_bad_type_is_refused(make, arguments, message):
         (P.Blocks([([True, False], P.L1())]), "mask of 2 entries"),
         (P.Blocks([([2], P.L1()), (slice(-1, None), P.L0())]), "disjoint"),
         (P.Composed(P.L1(), np.eye(2)), "one column per variable"),
+        (P.L1() + P.Hinge([1, 1]), "`weight` of Hinge has 2 entries"),
+        (P.SumLargest(4), "`k` of SumLargest is 4"),
+        (P.SortedL1([1]), "`weights` of SortedL1 has 1 entries"),
+        (P.TotalVariation((2, 2)), "`shape` of TotalVariation"),
+        (P.Rows(P.Simplex(), (2, 2)), "`shape` of Rows"),
     ],
 )
 def test_a_wrong_size_is_refused(op, message):

@@ -18,7 +18,7 @@ TARGET = 2 * _rng.normal(size=N)
 CURVATURE = _rng.uniform(1, 2, N)
 METRIC = _rng.uniform(0.5, 1.5, N)
 NORMAL = _rng.normal(size=N) / 3
-CAP = 0.02  # small enough to be active for every term
+CAP = 0.02  # small enough to be active for nearly every term
 
 
 def objective(x):
@@ -55,15 +55,25 @@ def least(name, lb=-np.inf, ub=np.inf):
     return cp.Problem(cp.Minimize(cost), rules).solve(cp.CLARABEL)
 
 
+#: Their nearest point to the target lies within the cap.
+NEVER_CAPPED = ("SemiContinuous", "Sum-lots", "Rows-Simplex")
+
+
 @pytest.mark.parametrize("name", ALL)
 @pytest.mark.parametrize(("method", "tol"), [("ip-newton", None), ("ip-fb", 1e-2)])
 def test_a_constrained_solve_is_certified(name, method, tol):
     case, anchor = ALL[name], anchor_of(name)
+    if method == "ip-fb" and name in COMPOSED and not name.startswith("Composed"):
+        with pytest.raises(ValueError, match="needs the prox of g"):
+            solve(name, method=method)
+        return
     res, slack = solve(name, method=method, tol=tol), tol or 1e-6
     assert res.success, res.message
     assert (res.x.shape, res.y.shape) == ((N,), (2,))
-    assert res.y[0] > 0.1
-    assert CAP - slack <= METRIC @ (res.x - anchor) ** 2 <= CAP + 1e-12
+    assert METRIC @ (res.x - anchor) ** 2 <= CAP + 1e-12
+    if name not in NEVER_CAPPED:
+        assert res.y[0] > 0.1
+        assert CAP - slack <= METRIC @ (res.x - anchor) ** 2
     assert abs(NORMAL @ (res.x - anchor)) <= slack
 
     rows = res.y[0] * 2 * METRIC * (res.x - anchor) + res.y[1] * NORMAL

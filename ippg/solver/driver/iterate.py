@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ippg.arrays import Array, largest
+from ippg.problem.lifted import LiftedProblem
 from ippg.problem.problem import Problem
 from ippg.solver.state import Multipliers, State
 
@@ -45,8 +46,10 @@ class Iterate:
 
     @property
     def subgradient(self) -> Array:
-        direct, lifting = self.multipliers.subgradient[: self._n], self._problem.lifting
-        return direct if lifting is None else direct + lifting.T @ self.auxiliary_y
+        direct, problem = self.multipliers.subgradient[: self._n], self._problem
+        if not isinstance(problem, LiftedProblem):
+            return direct
+        return direct + problem.pull_back(self._state.point, self.auxiliary_y)
 
     @cached_property
     def lagrangian_gradient(self) -> Array:
@@ -67,9 +70,6 @@ class Iterate:
         problem, g = self._problem, self._state.g
         if problem.term is None:
             return 0.0
-        # The state has g at u, and A x is only near u. A g that is not convex may jump between
-        # them, as a count of nonzeros does, and A x may be just outside a set.
-        if problem.lifting is not None and (g is None or problem.term.convex):
-            exact = problem.term.value(np.concatenate([self.x, problem.lifting @ self.x]))
-            g = exact if exact is not None and exact < np.inf else g
-        return None if g is None else float(g)
+        if not isinstance(problem, LiftedProblem):
+            return None if g is None else float(g)
+        return problem.term_value(self._state.point, g)

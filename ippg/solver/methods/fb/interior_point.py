@@ -43,8 +43,19 @@ class Halt(Enum):
     ENDLESS = auto()  # the objective falls without limit, and the violation does not grow
 
 
+def _require_a_prox(problem: Problem) -> None:
+    """A lone `Composed` with a matrix passes, as constraints on extra variables."""
+    if problem.matrix_free or any(image.summed for image in problem.images):
+        what = "a LinearOperator" if problem.matrix_free else "terms that have no joint prox"
+        raise ValueError(
+            f'`method="ip-fb"` needs the prox of g, but `prox` holds {what}. '
+            "Leave `method` out: the default method takes them."
+        )
+
+
 def run(problem: Problem, settings: Settings) -> Run:
     """Check the start, move it into the domain of g if need be, and run Algorithm 1."""
+    _require_a_prox(problem)
     # The tolerances are absolute, so variables are taken to be of moderate size.
     sub = start.first_subproblem(problem, settings, np.clip(first_magnitudes(problem), 1e-3, 1.0))
     landing = Landing(problem.x0, 0.0 if problem.term is None else problem.term.value(problem.x0))
