@@ -281,7 +281,7 @@ ippg.bridges.cyipopt.install()
 import cvxpy as cp
 x = cp.Variable(2)
 x.value = [1.0, 0.5]
-problem = cp.Problem(cp.Minimize(x[0] + x[1]), [cp.sum_squares(x) == 2, cp.sin(x[0]) <= 0.9])
+problem = cp.Problem(cp.Minimize(x[0] + x[1]), [cp.sum_squares(x) == 2, cp.exp(x[0]) >= 0.1])
 print(round(problem.solve(nlp=True, solver="IPOPT"), 5), problem.status)
 """
 
