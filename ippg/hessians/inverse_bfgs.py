@@ -133,7 +133,7 @@ class InverseBFGS:
 
     def moved(self) -> Array:
         """Marks the entries in which some stored step is not 0."""
-        return self._steps.any(axis=0)
+        return np.logical_or.reduce(self._steps != 0)
 
     def cover(self, kept: Array | None, admitted: Array) -> None:
         """Keep the entries at the places `kept`, or all, and append the variables `admitted`.

@@ -20,28 +20,28 @@ class Iterate(NamedTuple):
 
 
 class Orthant(NamedTuple):
-    """Kinks may hold most variables. The arrays here then have only those in `index`."""
+    """Kinks may hold most variables. The arrays here then have only the `members`."""
 
     lower: Array | None  # None if there is no limit on this side
     upper: Array | None
-    index: Array | None = None
+    members: Array | None = None
     tilt: Array | None = None  # the slope of g's absolute values
 
     def iterate(self, point: Point, g: float, smooth_gradient: Array) -> Iterate:
-        if self.index is None:
+        if self.members is None:
             return Iterate(point, g, smooth_gradient, point.x, smooth_gradient)
-        gradient = smooth_gradient.take(self.index) + self.tilt
-        return Iterate(point, g, smooth_gradient, point.x.take(self.index), gradient)
+        gradient = smooth_gradient.take(self.members) + self.tilt
+        return Iterate(point, g, smooth_gradient, point.x.take(self.members), gradient)
 
     def part(self, whole: Array) -> Array:
-        return whole if self.index is None else whole.take(self.index)
+        return whole if self.members is None else whole.take(self.members)
 
     def embed(self, part: Array, rest: Array) -> Array:
         """`part` on the orthant's variables, and `rest` elsewhere."""
-        if self.index is None:
+        if self.members is None:
             return part
         whole = rest.copy()
-        whole[self.index] = part
+        whole[self.members] = part
         return whole
 
     def project(self, x: Array) -> Array:

@@ -191,7 +191,7 @@ class LineSearch:
         trial.gradient_change = change = there.gradient - here.gradient
         trial.last_slope = trial.first_slope + float(change.dot(trial.step))
         whole = there.smooth_gradient
-        if not isfinite(trial.last_slope + (0.0 if orthant.index is None else whole.dot(whole))):
+        if not isfinite(trial.last_slope + (0.0 if orthant.members is None else whole.dot(whole))):
             trial.change = nan
         elif trial.hidden:
             trial.change = (trial.first_slope + trial.last_slope) / 2

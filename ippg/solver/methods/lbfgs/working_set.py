@@ -126,7 +126,7 @@ class WorkingSet:
         self._age = 0
         near = (gradient < self._nearly[0]) | (gradient > self._nearly[1])
         busy = (iterate.point.x != kinks.center) | self._smooth
-        most = max(np.count_nonzero(busy), _FEWEST_ADMITTED)
+        most = max(int(np.count_nonzero(busy)), _FEWEST_ADMITTED)
         # At first the model covers every variable, and being near does not keep one in it.
         needed = (busy if self._alarm is None else busy | near).take(model.index)
         kept = None
