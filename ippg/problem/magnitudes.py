@@ -7,6 +7,7 @@ units or may just be near zero, and the derivatives there tell which.
 from __future__ import annotations
 
 import numpy as np
+from scipy import sparse
 
 from ippg.arrays import Array
 from ippg.problem.point import Point
@@ -64,9 +65,9 @@ def start_and_magnitudes(problem: Problem, known: Array | None) -> tuple[Point, 
 def _settled(problem: Problem, typical_x: Array) -> Array:
     """A variable that stands for an entry of A x takes its size from those of x."""
     own = _levelled(typical_x[: problem.n - problem.n_auxiliary])
-    if (lifting := problem.lifting) is None:
+    if not problem.n_auxiliary:
         return own
-    lifted = np.sqrt((lifting * lifting) @ (own * own))
+    lifted = problem.lifted_magnitudes(own)  # type: ignore[attr-defined]
     return np.concatenate((own, np.where(lifted > 0, lifted, 1.0)))
 
 
@@ -86,7 +87,11 @@ def _widest(problem: Problem) -> Array:
 def _reaches(problem: Problem, start: Point, typical_x: Array) -> tuple[Array, Array, Array]:
     """Per variable, over the functions that it enters: the least and the greatest move that
     changes a function by its own magnitude, and its greatest effect beside the mean one."""
-    n, jacobian, x = problem.n, start.jacobian, np.abs(start.x)
+    n, x = problem.n, np.abs(start.x)
+    # The rows that define A x hold in any units, so only the user's own count.
+    jacobian, m = start.jacobian, problem.m - problem.n_auxiliary
+    if problem.n_auxiliary:
+        jacobian = sparse.csr_array(jacobian.own if problem.matrix_free else jacobian[:m])
     if isinstance(jacobian, np.ndarray):
         whole = np.concatenate((jacobian, start.gradient[None]))
         i, j = whole.nonzero()
@@ -97,9 +102,6 @@ def _reaches(problem: Problem, start: Point, typical_x: Array) -> tuple[Array, A
         i = np.concatenate((entries.row[used], np.full(own.size, problem.m)))
         j = np.concatenate((entries.col[used], own))
         slopes = np.abs(np.concatenate((entries.data[used], start.gradient[own])))
-    if problem.n_auxiliary:  # the rows that define A x hold in any units
-        own = (i < problem.m - problem.n_auxiliary) | (i == problem.m)
-        i, j, slopes = i[own], j[own], slopes[own]
     limit = np.minimum(np.abs(problem.c_lb), np.abs(problem.c_ub))
     magnitude = np.append(
         np.maximum(np.abs(start.c), np.where(limit < np.inf, limit, 0)), abs(start.f)

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-from math import nan
+from math import frexp, isfinite, nan
 from typing import Any
 
 import numpy as np
 
 from ippg.arrays import EPS, Array
 from ippg.problem.budget import Budget
-from ippg.problem.differences.differencer import Differencer
+from ippg.problem.differences.differencer import SINGLE, Differencer
 from ippg.problem.differences.rule import COMPLEX, Rule
 from ippg.problem.returns import precision_of
 from ippg.problem.user import UserFunction
 from ippg.workers import Workers
+
+#: The bits of a single's mantissa, and how many values that fill them show single precision.
+_SINGLE_BITS, _TELLING_VALUES = 24, 3
 
 
 class Objective:
@@ -40,6 +43,8 @@ class Objective:
         self._last_x: bytes | None = None
         self._last: Any = None
         self._typed_precision = EPS
+        #: The values so far, while all may be singles. A differencer has a test of its own.
+        self._singles: set[float] | None = None if self.differencer else set()
 
     @property
     def precision(self) -> float:
@@ -90,7 +95,24 @@ class Objective:
 
     def _call(self, x: Array) -> Any:
         self._count()
-        return self.fun(x)
+        returned = self.fun(x)
+        if self._singles is not None:
+            self._watch_precision(returned[0] if self.paired else returned)
+        return returned
+
+    def _watch_precision(self, value: float) -> None:
+        """Notice a function that works in single precision but returns doubles.
+
+        Round numbers are singles too, so only those with many digits count.
+        """
+        assert self._singles is not None
+        digits = frexp(value)[0] * 2**_SINGLE_BITS
+        if isfinite(digits) and digits % 1:
+            self._singles, self._typed_precision = None, EPS
+        elif digits % 2 ** (_SINGLE_BITS // 3) > 0:
+            self._singles.add(value)
+            if len(self._singles) >= _TELLING_VALUES:
+                self._typed_precision = SINGLE
 
     def _count(self) -> None:
         if self.budget.limited:
@@ -104,6 +126,8 @@ class Objective:
         returned = self.fun.read(raw, x.dtype)
         self.first_value = returned[0] if self.paired else returned
         self._typed_precision = precision_of(raw[0] if self.paired else raw)
+        if self._typed_precision > EPS:
+            self._singles = None
         if self.differencer and self._typed_precision > EPS:
             self.differencer = Differencer(
                 self.sample, self.differencer.rule, self._typed_precision

@@ -56,6 +56,7 @@ class Problem:
         self.keep_feasible, self.linear = constraints.keep_feasible, constraints.linear
         self.budget = smooth.budget
         self._guard: Guard | None = None
+        self._first_hessian: tuple[Array, Any] | None = None  # kept for the method's first step
 
         # Differences of differences are too noisy to beat a quasi-Newton model.
         self.exact_objective = (
@@ -186,6 +187,19 @@ class Problem:
                 parts.append(self.block_hessian(block, point, y[block.rows].copy(), typical_x))
         return [hessians.finite_part(part) for part in parts]
 
+    def pass_over_undefined_hessian(self, x: Array) -> None:
+        """A `hess` without one finite entry on its diagonal at the start gives way to a model."""
+        inner: Problem = getattr(self, "inner", self)
+        if inner._joint is not None or not isinstance(inner.smooth.hess, UserFunction):
+            return
+        x = x[: inner.n]
+        inner.smooth.nhev += 1
+        hessian = hessians.from_function(inner.smooth.hess, x)
+        if hasattr(hessian, "diagonal") and not np.isfinite(hessian.diagonal()).any():
+            self.exact_objective = inner.exact_objective = False
+        else:
+            inner._first_hessian = x, hessian
+
     def objective_hessian(self, point: Point, strict: Array, typical_x: Array) -> Any:
         smooth, x = self.smooth, point.x
         if (hessp := smooth.hessp) is not None:
@@ -196,6 +210,9 @@ class Problem:
                 return hessp(x, p.copy())
 
             return hessians.from_products(product, self.n)
+        known, self._first_hessian = self._first_hessian, None
+        if known is not None and np.array_equal(known[0], x):
+            return known[1]
         smooth.nhev += 1
         if isinstance(smooth.hess, UserFunction):
             return hessians.from_function(smooth.hess, x)

@@ -10,14 +10,16 @@ from __future__ import annotations
 from collections.abc import Callable, Generator, Mapping
 from dataclasses import dataclass, field
 from enum import Enum, auto
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 from ippg.arrays import Array
 from ippg.problem.point import Point
 from ippg.problem.problem import Problem
-from ippg.solver.monitor import Monitor
 from ippg.solver.settings import Settings
 from ippg.solver.state import Ending, Multipliers, State
+
+if TYPE_CHECKING:
+    from ippg.solver.monitor import Monitor
 
 
 @dataclass(frozen=True)
@@ -52,4 +54,4 @@ class Candidate:
 
 #: A path returns an `Ending` only for what it has shown itself, such as infeasibility.
 PathRun: TypeAlias = Generator[State, None, Candidate | Ending]
-Path: TypeAlias = Callable[[Problem, Settings, Start, Monitor], PathRun]
+Path: TypeAlias = Callable[[Problem, Settings, Start, "Monitor"], PathRun]

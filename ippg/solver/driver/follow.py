@@ -1,11 +1,11 @@
-"""Pass a path's iterates on, and watch for what stops any path: gtol, divergence and creep."""
+"""Pass a method's iterates on, and watch for what stops any method: gtol, divergence and creep."""
 
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from contextlib import closing
-from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -14,7 +14,9 @@ from ippg.problem.point import Point
 from ippg.solver import endings
 from ippg.solver.monitor import Monitor
 from ippg.solver.optimality.residual import gradient_error, lagrangian_gradient
+from ippg.solver.optimality.unbounded import ENDLESS, NEARLY_FEASIBLE, falls_without_end
 from ippg.solver.path import Candidate, PathRun, Start, Stop
+from ippg.solver.scaling import Scaling
 from ippg.solver.settings import Settings
 from ippg.solver.state import Ending, State
 
@@ -23,10 +25,13 @@ from ippg.solver.state import Ending, State
 _NEIGHBOURS, _HUGE = 4, 200_000
 #: A solve creeps if this many steps, and one per variable, move x by this share of its magnitude.
 _STRETCH, _CREEPING = 25, 1e-3
-#: A variable has run away at this many times its typical magnitude, and `fun` at this value.
-_ENDLESS, _BOTTOMLESS = 1e15, -1e150
-#: A runaway counts only while the constraints hold this well.
-_NEARLY_FEASIBLE = 1e-6
+#: `fun` has run away at this value.
+_BOTTOMLESS = -1e150
+#: The way is tested for a ray after this many steps, and whenever their number has doubled, if x
+#: has moved by the second number of its typical magnitudes since the last test.
+_FIRST_RAY, _LONG_WAY = 16, 10.0
+#: On a ray the slope at the end keeps this share of the mean one.
+_STRAIGHT = 0.9
 #: The objective is still falling if its slope along x keeps this share of the first one.
 _STILL_FALLING = 0.1
 #: It must also have fallen by this multiple of that slope; even -log(x) falls by 34 times its own.
@@ -40,43 +45,58 @@ class Follower:
         self.monitor, self.gtol = monitor, settings.gtol
         self.nit = -1
         self.recent: deque[Point] = deque(maxlen=_NEIGHBOURS if monitor.problem.n < _HUGE else 2)
-        self._far = _ENDLESS * monitor.scaling.typical.min()
+        #: The latest iterate in g's domain that is as near to feasible as any.
+        self.least_violated: Point | None = None
+        self._least_violation = np.inf
+        self._far = ENDLESS * monitor.scaling.typical.min()
         self._milestone = 0, monitor.scaling.origin, 0.0
-        self._first_slope = 0.0
+        self._ray_start: tuple[Point, float | None] = monitor.start, None
+        self._next_ray = _FIRST_RAY
         self._first_residual = 1.0
 
     def follow(
         self, path: PathRun, start: Start, patience: float
     ) -> Generator[State, None, Candidate | Ending]:
-        """After `patience` steps the path is interrupted, since its scales or model may be poor."""
+        """After `patience` steps the method is interrupted, since its scales may be poor."""
         is_new = not (self.recent and np.array_equal(self.recent[-1].x, start.point.x))
         last, self._milestone = self.nit + patience, (self.nit, start.point.x, start.point.f)
+        stretch, is_constrained = _STRETCH + start.point.x.size, self.monitor.problem.m > 0
         with closing(path):
             while True:
                 try:
                     state = next(path)
                 except StopIteration as stop:
                     found = stop.value
-                    return self.with_memory(found) if isinstance(found, Ending) else found
-                if self.nit < 0:
+                    if isinstance(found, Candidate) and found.reason is Stop.UNBOUNDED:
+                        return self._ray(found.state, found.strict) or found
+                    return found
+                point, ending = state.point, None
+                if self.monitor.first_g is None:
                     self._note_start(state)
-                ending = self._divergence(state) or self._within_gtol(state)
-                self.recent.append(state.point)
+                if is_constrained:
+                    self._note_violation(state)
+                if not (point.f > _BOTTOMLESS and length_of(point.x) < self._far):
+                    ending = self._divergence(state)
+                elif self.nit >= self._next_ray:
+                    ending = self._ray(state, start.strict & self._holds(point))
+                if self.gtol is not None and ending is None:
+                    ending = self._within_gtol(state, self.gtol)
+                self.recent.append(point)
                 if is_new:
                     self.nit += 1
                     yield self._remembering(state, ending is not None)
                 if ending is not None:
-                    return self.with_memory(ending)
-                if not state.may_be_final and (self.nit >= last or self._creeps(state.point)):
-                    strict = start.strict & self._holds(state.point)
-                    return Candidate(state, Stop.SLOW, strict)
+                    return ending
+                is_due = self.nit >= self._milestone[0] + stretch
+                if not state.may_be_final and (
+                    self.nit >= last or (is_due and self._creeps(point))
+                ):
+                    return Candidate(state, Stop.SLOW, start.strict & self._holds(point))
                 is_new = True
 
     def _creeps(self, point: Point) -> bool:
         """Whether a stretch of steps has hardly moved x, and the gradient may be to blame."""
-        nit, x, f = self._milestone
-        if self.nit < nit + _STRETCH + point.x.size:
-            return False
+        _, x, f = self._milestone
         self._milestone = self.nit, point.x, point.f
         problem = self.monitor.problem
         has_risen = point.f > f and not problem.m and problem.term is None
@@ -88,54 +108,73 @@ class Follower:
         return (problem.c_lb <= point.c) & (point.c <= problem.c_ub)
 
     def with_memory(self, ending: Ending) -> Ending:
-        return replace(ending, state=self._remembering(ending.state, False))
+        return Ending(ending.status, ending.message, self._remembering(ending.state, False))
 
     def _remembering(self, state: State, is_last: bool) -> State:
         """With the scaling among what a warm start can reuse."""
-        origin, typical = self.monitor.scaling
-
-        def memory() -> dict[str, Array]:
-            return {**state.memory(), "units": typical, "origin": origin.copy()}
-
-        return state._replace(memory=memory, may_be_final=state.may_be_final or is_last)
+        memory = partial(_with_scaling, state.memory, self.monitor.scaling)
+        return State(*state[:4], memory, state.may_be_final or is_last, *state[6:])
 
     def _note_start(self, state: State) -> None:
-        self._first_slope = largest(np.abs(state.point.gradient) * self.monitor.scaling.typical)
-        if self.gtol is not None:
+        if state.g != np.inf:
+            self.monitor.first_g, self._ray_start = state.g or 0.0, (state.point, state.g)
+        if self.gtol is not None and self.nit < 0:
             self._first_residual = largest(np.abs(_residual(state)))
+
+    def _note_violation(self, state: State) -> None:
+        problem, point = self.monitor.problem, state.point
+        violation = largest(np.maximum(problem.c_lb - point.c, point.c - problem.c_ub))
+        is_in_domain = self.nit >= 0 if state.g is None else state.g < np.inf
+        if is_in_domain and violation <= self._least_violation:
+            self.least_violated, self._least_violation = point, max(violation, 0.0)
+
+    def _ray(self, state: State, strict: Array) -> Ending | None:
+        """A method whose steps do not grow would take for ever to run away."""
+        (earlier, g), point = self._ray_start, state.point
+        self._ray_start, self._next_ray = (point, state.g), 2 * max(self.nit, _FIRST_RAY)
+        way = point.x - earlier.x
+        if largest(np.abs(way) / self.monitor.scaling.typical) < _LONG_WAY:
+            return None
+        g_rise = (state.g or 0.0) - (g or 0.0)
+        fall = -point.gradient.dot(way) - g_rise
+        is_straight = fall >= _STRAIGHT * (earlier.f - point.f - g_rise) > 0
+        if is_straight and falls_without_end(self.monitor, point, state.g, way, fall, strict):
+            return endings.unbounded(state)
+        return None
 
     def _divergence(self, state: State) -> Ending | None:
         point, scaling = state.point, self.monitor.scaling
-        if point.f > _BOTTOMLESS and (
-            length_of(point.x) < self._far or largest(np.abs(point.x) / scaling.typical) < _ENDLESS
-        ):
+        if point.f > _BOTTOMLESS and largest(np.abs(point.x) / scaling.typical) < ENDLESS:
             return None
         unweighted, magnitudes = np.zeros(point.c.size), scaling.magnitudes(point.x)
-        if self.monitor.constraint_error(point, unweighted, magnitudes) > _NEARLY_FEASIBLE:
+        if self.monitor.constraint_error(point, unweighted, magnitudes) > NEARLY_FEASIBLE:
             return None
         falling = -point.gradient.dot(point.x) - (state.g or 0.0)
         fall = self.monitor.tolerances.first_value - point.f
-        if falling > _STILL_FALLING * self._first_slope and fall > _FALLEN * self._first_slope:
+        first_slope = largest(np.abs(self.monitor.start.gradient) * scaling.typical)
+        if falling > _STILL_FALLING * first_slope and fall > _FALLEN * first_slope:
             return endings.unbounded(state)
         return endings.stalled(state, endings.DRIFT)
 
-    def _within_gtol(self, state: State) -> Ending | None:
+    def _within_gtol(self, state: State, gtol: float) -> Ending | None:
         """scipy's absolute test, tightened where the objective is tiny."""
-        if self.gtol is None:
-            return None
         monitor, point = self.monitor, state.point
-        limit, residual = self.gtol * min(1.0, self._first_residual), np.abs(_residual(state))
+        limit, residual = gtol * min(1.0, self._first_residual), np.abs(_residual(state))
         if not largest(residual) < limit:
             return None
         if monitor.problem.term is not None and not (self.nit >= 0 or state.may_be_final):
             return None  # the start need not be an output of the prox
         y = state.multipliers().y
         scales = monitor.scaling.magnitudes(point.x)
-        if monitor.constraint_error(point, y, scales) > min(monitor.primal_tol, _NEARLY_FEASIBLE):
+        if monitor.constraint_error(point, y, scales) > min(monitor.primal_tol, NEARLY_FEASIBLE):
             return None
         if monitor.problem.differenced and not _differences_show(state, residual, limit):
             return None
-        return endings.solved(state, f" to within gtol={self.gtol:g}")
+        return endings.within_gtol(state, gtol)
+
+
+def _with_scaling(memory: Callable[[], dict[str, Array]], scaling: Scaling) -> dict[str, Array]:
+    return {**memory(), "units": scaling.typical, "origin": scaling.origin.copy()}
 
 
 def _residual(state: State) -> Array:

@@ -66,7 +66,7 @@ def _all_fixed(problem: Problem, settings: Settings) -> Ending:
     point = problem.point(x, problem.objective(x), problem.c0, np.zeros(m, bool), np.ones(n))
     state = State(point, 0.0, lambda: Multipliers(np.zeros(m), np.zeros(n), -point.gradient), 0.0)
     if not (np.isfinite(point.f) and np.isfinite(point.c).all()):
-        return endings.not_finite(state)
+        return endings.not_finite(state, problem)
     violated = violated_constraints(problem, point, settings)
     if violated.size:
         return endings.infeasible(problem, state, violated)

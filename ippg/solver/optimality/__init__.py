@@ -1,1 +1,1 @@
-"""The verdict at a point, and the diagnosis of a failure."""
+"""The verdict on a point at which a method has stopped. Start reading at `verdict.py`."""

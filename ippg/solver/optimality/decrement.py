@@ -1,25 +1,24 @@
 """What is left to gain on the active face: Newton's decrement, by conjugate gradients.
 
-The curvature along each direction is measured afresh. A path's model of the Hessian serves only
+The curvature along each direction is measured afresh. A method's model of the Hessian serves only
 as the preconditioner, so a poor one costs probes, but cannot pass a point.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ippg.arrays import EPS, Array, largest, length_of
+from ippg.arrays import EPS, Array, any_of, largest, length_of
 from ippg.hessians.curvature import Curvature
-from ippg.kkt.saddle import Solve
+from ippg.kkt import Solve
+from ippg.problem.point import Point
 from ippg.solver.optimality.face import Face
 from ippg.solver.optimality.probes import Probes
+from ippg.solver.optimality.residual import absolute_jacobian, lagrangian_gradient
 
-#: The length of a probe in the variables' scales: long enough to stand out from rounding, and
-#: short enough for the curvature to be local. Differences, and single precision, need more.
-_PROBE, _DIFFERENCED_PROBE, _LONGEST_PROBE = 1e-5, 1e-3, 0.03
 #: A probe that leaves the feasible set is tried the other way, and then shorter.
 _MULTIPLES = 1.0, -1.0, 0.03, -0.03, 1e-3, -1e-3
 #: Bounds and curved constraints may deflect a probe by this share of its length.
@@ -33,6 +32,7 @@ _CORRECTIONS, _MARGIN = 3, 16.0
 class Secant(NamedTuple):
     step: Array
     change: Array  # of the Lagrangian's gradient
+    end: Point | None  # None with an exact Hessian
 
 
 class Estimate(NamedTuple):
@@ -40,15 +40,13 @@ class Estimate(NamedTuple):
 
     gain: float
     unexplained: Array  # the residual on the face that is left after the step
-    secant: Secant | None  # the newest probe
+    probe: Point | None  # the newest
 
 
 class Decrement:
-    def __init__(
-        self, probes: Probes, face: Face, model: Curvature, exact: Any, scales: Array
-    ) -> None:
-        """`exact` is the true Hessian, or None if it has to be probed."""
-        self.probes, self.face, self.exact, self.scales = probes, face, exact, scales
+    def __init__(self, probes: Probes, face: Face, model: Curvature, scales: Array) -> None:
+        self.probes, self.face, self.scales = probes, face, scales
+        self.exact = probes.exact_hessian
         self.model = model.plus(_REGULARIZATION * face.diagonal)
         self.solve: Solve | None = face.factor(self.model)
         self.unmoved = np.zeros(face.normals.shape[0])
@@ -78,13 +76,13 @@ class Decrement:
             longest = horizon / largest(np.abs(direction) / self.probes.ranges)
             if not abs(curvature) > max(unresolved, abs(norm) / longest):
                 length = np.fmin(longest, abs(norm) / np.float64(unresolved))
-                yield Estimate(gain + slope * length, nothing, secant)
+                yield Estimate(gain + slope * length, nothing, secant.end)
                 return
             length = norm / curvature
             gain += slope * abs(length) / 2
             better, remaining = self._preconditioned(remaining - length * product)
             norm, before = remaining.dot(better), norm
-            yield Estimate(gain, self.face.g.jacobian.apply(remaining), secant)
+            yield Estimate(gain, self.face.g.jacobian.apply(remaining), secant.end)
             direction, image = better + norm / before * direction, remaining + norm / before * image
 
     def _preconditioned(self, residual: Array) -> tuple[Array, Array]:
@@ -96,30 +94,29 @@ class Decrement:
     def _probe(self, direction: Array) -> tuple[Secant, float] | None:
         """A secant along about t times the direction, and t."""
         if self.exact is not None:
-            return Secant(direction, self.exact @ direction), 1.0
-        probes, problem = self.probes, self.probes.problem
-        length = _DIFFERENCED_PROBE if problem.differenced else _PROBE
-        length = min(length * (problem.precision / EPS) ** 0.25, _LONGEST_PROBE)
-        length /= largest(np.abs(direction) / self.scales)
+            return Secant(direction, self.exact @ direction, None), 1.0
+        probes = self.probes
+        length = probes.length / largest(np.abs(direction) / self.scales)
         for multiple in _MULTIPLES:
-            if (x := self._inside(multiple * length * direction)) is None:
+            x = self._inside(multiple * length * direction)
+            if x is None or (end := probes.neighbour(x)) is None:
                 continue
-            change = probes.gradient(x) - probes.base_gradient
+            change = lagrangian_gradient(end, probes.y) - probes.base_gradient
             if length_of(change) < np.inf:
-                return Secant(x - probes.point.x, change), multiple * length
+                return Secant(x - probes.point.x, change, end), multiple * length
         return None
 
     def _inside(self, move: Array) -> Array | None:
         """The end of a move along the face, bent back inside the strict constraints."""
         probes, point, active = self.probes, self.probes.point, self.face.active
         x = probes.clipped(point.x + move)
-        for count in range(_CORRECTIONS + 1 if probes.any_strict else 0):
-            if probes.allows(c := probes.problem.constraint_values(x)):
+        for count in range(_CORRECTIONS + 1 if any_of(probes.strict) else 0):
+            if probes.evaluator.allows(c := probes.problem.constraint_values(x)):
                 break
             if count == _CORRECTIONS or not active.size:
                 return None
-            floor, ceiling = probes.walls
-            rounding = EPS * (np.abs(c) + abs(point.jacobian).dot(np.abs(x) + np.abs(move)))
+            floor, ceiling = probes.evaluator.floor, probes.evaluator.ceiling
+            rounding = EPS * (np.abs(c) + absolute_jacobian(point).dot(np.abs(x) + np.abs(move)))
             outside = np.maximum(np.maximum(c - ceiling, floor - c), 0.0)
             inward = -np.sign(probes.y) * probes.strict * (2 * outside + _MARGIN * rounding)
             targets = self.unmoved.copy()

@@ -46,7 +46,7 @@ def lower_point(probes: Probes, scales: Array) -> Point | None:
             break
     if best is point.x:
         return None
-    lower = probes.monitor.differentiate(
+    lower = probes.criteria.differentiate(
         best, least, problem.constraint_values(best), probes.strict
     )
     return lower if lower.is_finite() else None

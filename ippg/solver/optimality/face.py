@@ -36,7 +36,9 @@ class Face(NamedTuple):
         It takes (a, b) to (d, y), with (hessian + g's curvature) d + normals.T y = a on the entries
         that g leaves free, and normals d = b.
         """
-        compliance = (self.normals * self.normals).dot(1 / self.diagonal)
+        jacobian = self.g.jacobian
+        moves = jacobian.diagonal != 0 if isinstance(jacobian, Diagonal) else 1.0
+        compliance = (self.normals * self.normals).dot(moves / self.diagonal)
         delta = np.where(compliance > 0, _DUAL_REGULARISATION * compliance, 1.0)
         return factor(hessian, self.g, self.normals, delta, self.diagonal)
 

@@ -5,8 +5,10 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
 
-from ippg.arrays import EPS, Array, largest
+from ippg.arrays import EPS, Array, Matrix, largest
 from ippg.problem.point import Point
 from ippg.solver.optimality.tolerances import harmless_gain
 from ippg.solver.scaling import Scales
@@ -26,15 +28,27 @@ class Residual(NamedTuple):
         return _ROUNDINGS * EPS * (self.terms + diagonal * np.abs(x))
 
 
-def residual_at(point: Point, multipliers: Multipliers) -> Residual:
+def residual_at(point: Point, multipliers: Multipliers, smooth: Array | None = None) -> Residual:
+    """`smooth` is the `lagrangian_gradient`, if that is at hand."""
     y, subgradient, y_bounds = multipliers
-    values = lagrangian_gradient(point, y) + subgradient + y_bounds
+    values = (lagrangian_gradient(point, y) if smooth is None else smooth) + subgradient + y_bounds
     return Residual(values, gradient_terms(point, y), gradient_error(point, y, None))
 
 
 def gradient_terms(point: Point, y: Array) -> Array:
     terms = np.abs(point.gradient)
-    return terms + abs(point.jacobian).T.dot(np.abs(y)) if y.size else terms
+    return terms + absolute_jacobian(point).T.dot(np.abs(y)) if y.size else terms
+
+
+def absolute_jacobian(point: Point) -> Matrix:
+    """The size of each entry. Of links A x - u that are known by products, only u counts."""
+    if point.absolute_jacobian is None:
+        jacobian = point.jacobian
+        if isinstance(jacobian, LinearOperator):
+            own, links = sparse.csr_array(jacobian.own), jacobian.shape[0] - jacobian.own.shape[0]
+            jacobian = sparse.csr_array(sparse.block_diag([own, sparse.identity(links)]))
+        point.absolute_jacobian = abs(jacobian)
+    return point.absolute_jacobian
 
 
 def lagrangian_gradient(point: Point, y: Array) -> Array:

@@ -76,7 +76,7 @@ def measure_roughness(probes: Probes, scales: Scales, thorough: bool) -> Roughne
     # A line must move x by many roundings, and no two variables alike.
     half = np.maximum(half, _ROUNDINGS * problem.precision * np.abs(x))
     half *= scattered_signs(x.size) * np.linspace(1.0, 0.6, x.size)
-    widest = _LONGEST / largest(np.abs(half) / probes.monitor.scaling.magnitudes(x))
+    widest = _LONGEST / largest(np.abs(half) / probes.magnitudes)
     lines = _Lines(
         half,
         widest,
@@ -90,7 +90,7 @@ def measure_roughness(probes: Probes, scales: Scales, thorough: bool) -> Roughne
     if not any_of(probes.y * ~problem.linear != 0):
         return of_f
     # A constraint near 0 is a sum of terms that are not, and it is those that get rounded.
-    terms = abs(point.jacobian).dot(probes.monitor.scaling.magnitudes(x))
+    terms = abs(point.jacobian).dot(probes.magnitudes)
     of_c = _roughness(partial(_values_of_c, probes), lines, np.abs(probes.y).dot(terms))
     noise = max(of_f.noise, of_c.noise * of_c.beyond_rounding)
     return Roughness(noise, of_f.beyond_rounding or of_c.beyond_rounding, of_f.kink or of_c.kink)

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ippg.arrays import EPS, Array, dense, largest
+from ippg.arrays import EPS, Array, any_of, dense, largest
 from ippg.problem.differences.differencer import Differencer
 from ippg.problem.differences.rule import FORWARD, Rule
 from ippg.problem.point import Point
@@ -54,9 +54,12 @@ class Survey(NamedTuple):
 
 
 def survey(
-    probes: Probes, g: float | None, scales: Scales, affordable: int, thorough: bool
+    probes: Probes, scales: Scales, affordable: int, thorough: bool, earlier: Survey | None
 ) -> Survey:
-    """`scales` are the best known. `affordable` gradients are few beside those spent already."""
+    """`scales` are the best known. `affordable` gradients are few beside those spent already.
+
+    What an `earlier` survey of the same point found still holds, unless more noise turns up.
+    """
     problem = probes.problem
     roughness = measure_roughness(probes, scales, thorough)
     noise, there = problem.smooth.measured_noise
@@ -64,9 +67,11 @@ def survey(
     if was_noisy and abs(probes.point.f - there) <= _SAME_PLACE * noise > roughness.noise:
         # This may be one smooth patch of a function that was rough next door.
         roughness = Roughness(max(noise, roughness.noise), True)
+    if earlier is not None and not (roughness.beyond_rounding and roughness.noise > 3 * noise):
+        return earlier._replace(roughness=roughness._replace(noise=noise), thorough=thorough)
     problem.smooth.measured_noise = roughness.noise, probes.point.f
     if problem.differenced:
-        probes = _with_fitted_steps(probes, g, scales)
+        probes = _with_fitted_steps(probes, scales)
     may_lengthen = problem.smooth.differenced and not (problem.steps_are_given or roughness.matters)
     if may_lengthen and is_narrow_valley(scales):
         probes = _with_longest_steps(probes, scales)
@@ -75,9 +80,9 @@ def survey(
         diagonal = np.abs(exact.diagonal())
         hessian = dense(exact) if problem.n <= _FEW else None
     elif problem.smooth.differenced:
-        diagonal = probes.second_differences()
+        diagonal = probes.second_differences(probes.y)
     elif _is_affordable(probes, affordable):
-        hessian = _whole_hessian(probes, g, scales)
+        hessian = _whole_hessian(probes, scales)
         diagonal = np.abs(hessian.diagonal())
     else:
         diagonal = _estimated_diagonal(probes, scales)
@@ -86,12 +91,12 @@ def survey(
     )
 
 
-def with_whole_hessian(found: Survey, probes: Probes, g: float | None, affordable: int) -> Survey:
+def with_whole_hessian(found: Survey, probes: Probes, affordable: int) -> Survey:
     """For a differenced objective, where it costs a gradient's calls for each variable."""
     if not (probes.problem.smooth.differenced and _is_affordable(probes, affordable)):
         return found
-    scales = probes.monitor.scaling.at(found.point, g, found.diagonal)
-    return found._replace(hessian=_whole_hessian(probes, g, scales))
+    scales = probes.criteria.scaling.at(found.point, probes.g, found.diagonal)
+    return found._replace(hessian=_whole_hessian(probes, scales))
 
 
 def _is_affordable(probes: Probes, gradients: int) -> bool:
@@ -100,21 +105,24 @@ def _is_affordable(probes: Probes, gradients: int) -> bool:
     return problem.n - problem.n_auxiliary <= max(gradients, few) and problem.n <= _DENSE
 
 
-def _with_fitted_steps(probes: Probes, g: float | None, scales: Scales) -> Probes:
+def _with_fitted_steps(probes: Probes, scales: Scales) -> Probes:
     """The same point, differenced with steps that balance noise against truncation."""
-    problem, monitor, point = probes.problem, probes.monitor, probes.point
-    x, magnitudes = point.x, monitor.scaling.magnitudes(point.x)
-    span = np.minimum(np.abs(x - monitor.scaling.origin), np.abs(x))
+    problem, criteria, point = probes.problem, probes.criteria, probes.point
+    x, magnitudes = point.x, probes.magnitudes
+    span = np.minimum(np.abs(x - criteria.scaling.origin), np.abs(x))
     least = _LEAST_STEP * EPS * np.abs(x) + 1e-300
     problem.sharpen()
     steps = of_constraints = problem.central_steps(x, scales.variables)
     for _ in range(_MOST_ROUNDS):
         problem.set_central_steps(steps, of_constraints)
-        new = monitor.differentiate(x, point.f, point.c, probes.strict)
+        new = criteria.differentiate(x, point.f, point.c, probes.strict)
         if not new.is_finite():
             break
-        probes = Probes(monitor, new, probes.y, probes.strict)
-        used, diagonal = problem.central_steps(x, scales.variables), probes.second_differences()
+        probes = probes.at(new)
+        used, diagonal = (
+            problem.central_steps(x, scales.variables),
+            probes.second_differences(probes.y),
+        )
         slopes = np.abs(new.gradient) + abs(new.jacobian).T.dot(np.abs(probes.y))
         # In a narrow valley the variation along the axes far exceeds anything that f does.
         variation = min(
@@ -143,38 +151,51 @@ def _with_longest_steps(probes: Probes, scales: Scales) -> Probes:
 
     Each length is kept only if the next one shows that it has no error of truncation.
     """
-    problem, monitor, point = probes.problem, probes.monitor, probes.point
+    problem, criteria, point = probes.problem, probes.criteria, probes.point
     best = steps = problem.central_steps(point.x, scales.variables)
     first, last = steps, point
     for _ in range(_MOST_LENGTHENINGS):
         problem.set_central_steps(_LONGER * steps, first)
-        new = monitor.differentiate(point.x, point.f, point.c, probes.strict)
+        new = criteria.differentiate(point.x, point.f, point.c, probes.strict)
         if not (np.abs(new.gradient - last.gradient) <= _RESOLVED * probes.noise / steps).all():
             break
-        best, probes = steps, Probes(monitor, last, probes.y, probes.strict)
+        best, probes = steps, probes.at(last)
         steps, last = _LONGER * steps, new
     problem.set_central_steps(best, first)
     return probes
 
 
-def _whole_hessian(probes: Probes, g: float | None, scales: Scales) -> Array:
+def _whole_hessian(probes: Probes, scales: Scales) -> Array:
     """By differences of the gradient along each axis; twice if the scales were far off."""
-    problem, monitor, point = probes.problem, probes.monitor, probes.point
+    problem, criteria, point = probes.problem, probes.criteria, probes.point
     own = np.arange(problem.n) < problem.n - problem.n_auxiliary
+    hessian: Any = None
     for _ in range(2):
         steps = _HESSIAN_STEP * (problem.precision / EPS) ** 0.4 * scales.variables
         if problem.differenced:
             longer = 10 * problem.central_steps(point.x, scales.variables)
-            steps = np.minimum(np.maximum(steps, longer), monitor.scaling.magnitudes(point.x))
+            steps = np.minimum(np.maximum(steps, longer), probes.magnitudes)
+        if hessian is not None:
+            steps = _short_of_bounds(probes, steps, np.abs(hessian.diagonal()))
         steps = np.maximum(steps, _LEAST_STEP * EPS * np.abs(point.x))
         differencer = Differencer(probes.gradients, Rule(FORWARD, absolute=steps), EPS)
         columns = differencer.plain(probes.base_gradient, probes.region, steps * own)
         hessian = np.where(np.isfinite(columns), columns, 0.0)
         hessian = (hessian + hessian.T) / 2
-        before, scales = scales, monitor.scaling.at(point, g, np.abs(hessian.diagonal()))
-        if problem.differenced or largest(before.variables / scales.variables) < 1e3:
+        before, scales = scales, criteria.scaling.at(point, probes.g, np.abs(hessian.diagonal()))
+        shorter = _short_of_bounds(probes, steps, np.abs(hessian.diagonal()))
+        is_settled = largest(before.variables / scales.variables) < 1e3
+        if problem.smooth.differenced or (is_settled and not any_of(10 * shorter < steps)):
             break
     return hessian
+
+
+def _short_of_bounds(probes: Probes, steps: Array, diagonal: Array) -> Array:
+    """A bound near 0 may guard a pole, beside which the curvature changes within x's own size."""
+    problem, x = probes.problem, probes.point.x
+    is_near = (x != 0) & (np.minimum(x - problem.lb, problem.ub - x) < steps)
+    resolved = _LEAST_STEP * (EPS * probes.residual.terms + probes.residual.error) / diagonal
+    return np.where(is_near, np.fmin(steps, np.maximum(0.01 * np.abs(x), resolved)), steps)
 
 
 def _estimated_diagonal(probes: Probes, scales: Scales) -> Array:

@@ -111,8 +111,8 @@ def _looks_small(share: float, step: Array, point: Point, scales: Scales, diagon
     return largest(diagonal * beyond_rounding) <= share * reference
 
 
-def constraint_gaps(problem: Problem, point: Point, y: Array) -> Array:
+def constraint_gaps(problem: Problem, c: Array, y: Array) -> Array:
     """Each constraint's violation or, if it has a multiplier, its distance from that limit."""
-    below, above = problem.c_lb - point.c, point.c - problem.c_ub
+    below, above = problem.c_lb - c, c - problem.c_ub
     violation = np.maximum(np.maximum(below, above), 0.0)
     return np.abs(np.where(y > 0, above, np.where(y < 0, below, violation)))

@@ -1,288 +1,288 @@
-"""The verdict at a point: is anything left to gain?
+"""What follows when a method stops: Solved, Descend, Remeasure or Stalled.
 
-It reads the point, its derivatives, and gradients measured around it. Three things must hold:
+Evidence is gathered in the order of its cost, until the point passes or another run has a chance:
 
-1. The constraints hold, and those with a multiplier are at their limits.
-2. No single variable offers a gain, by the measured diagonal of the Hessian.
-3. Nor does any direction on the active face, by Newton's decrement. This finds narrow valleys.
+1. What is left to gain under the method's multipliers, and then under least-squares ones.
+2. A survey of noise and of the Hessian, with difference steps fitted to both.
 
-Differenced derivatives must also agree with the values along a line.
+A point that passes these tests of first order may still rest on a wrong derivative, a saddle or a
+plateau. The search for each costs calls, so it is made only where the run gives cause.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from ippg.arrays import EPS, Array, any_of, largest, scattered_signs
+from ippg.arrays import Array, any_of
 from ippg.hessians.curvature import Curvature
 from ippg.problem.point import Point
-from ippg.solver.optimality.decrement import Decrement, Secant
-from ippg.solver.optimality.face import active_face
-from ippg.solver.optimality.probes import Probes
-from ippg.solver.optimality.residual import Residual, lagrangian_gradient, residual_at
-from ippg.solver.optimality.tolerances import PRIMAL_TOL, VISIBLE, beyond_doubt, is_narrow_valley
-from ippg.solver.scaling import Scales
-from ippg.solver.state import Multipliers
+from ippg.solver import endings
+from ippg.solver.optimality import diagnosis
+from ippg.solver.optimality.agreement import wrong_entry
+from ippg.solver.optimality.criteria import Criteria
+from ippg.solver.optimality.descent import Descent
+from ippg.solver.optimality.direct_search import lower_point
+from ippg.solver.optimality.finding import Finding, judged, surveyed
+from ippg.solver.optimality.first_order import excess
+from ippg.solver.optimality.gain import Evidence
+from ippg.solver.optimality.plateau import find_plateau
+from ippg.solver.optimality.residual import error_is_harmless, residual_at
+from ippg.solver.optimality.saddle import below_saddle
+from ippg.solver.optimality.survey import Survey
+from ippg.solver.optimality.symmetry import suspects
+from ippg.solver.optimality.tolerances import DUAL_TOL, harmless_gain
+from ippg.solver.path import Candidate, Start, Stop
+from ippg.solver.state import State
 
-#: A secant is evidence only if its length, relative to the variables' magnitudes, is in this
-#: range. A longer one is not local. Over a shorter one, a kink would pass for curvature.
-_SHORTEST_SECANT, _LONGEST_SECANT = 1e-8, 1e-2
-#: A secant's bound on the diagonal falls short of it by about the number of variables. A model's
-#: diagonal is believed up to this multiple of that.
-_TRUST = 10.0
-#: Multipliers whose terms exceed the objective's by this factor could fit any gradient.
-_MOST_CANCELLATION = 1e8
-#: A variable without curvature is credited with a move of this many times its magnitude.
-HORIZON = 1e8
-#: A subgradient is off by this many times what the noise of the prox suggests.
-_PROX_NOISE = 10.0
-#: The line that checks differences is this many of their steps long.
-_CHECK_STEPS = 8.0
-#: An objective could still fall noticeably if it is this many times the allowed gain.
-_ROOM = 100.0
-
-
-class Evidence(NamedTuple):
-    """What is known around the point before the verdict makes probes of its own."""
-
-    model: Curvature | None  # of the Lagrangian's Hessian: a preconditioner, no more
-    neighbours: Sequence[Point] = ()  # other points with gradients, of which the near ones count
-    diagonal: Array | None = None  # the Hessian's, if it has been measured
-    most_probes: int = 3
-    horizon: float = HORIZON
+#: The gain may be probed this often, and once more for every so many steps that the solve took.
+_LEAST_PROBES, _STEPS_PER_PROBE = 3, 20
+#: Negative curvature is sought with this many times as many probes.
+_LANCZOS = 4
+#: A survey may spend this many gradients per step taken so far.
+_AFFORDABLE = 2
+#: A run has helped if the gain that is left has fallen to this share.
+_PROGRESS = 0.5
+#: If it has not fallen to this share, the next survey looks for roughness on every scale.
+_MUCH_BETTER = 1e-6
+#: On a rough function more runs help little.
+_MOST_SURVEYS, _MOST_ROUGH_SURVEYS = 30, 4
+#: At a vertex the multipliers cancel the gradient to this share, however it was differenced.
+_CANCELLED = 1e-11
 
 
-class Verdict(NamedTuple):
-    gain: float  # what is left, as far as it was measured; inf if it could not be
-    allowed: float
-    scales: Scales
-    diagonal: Array
-    stiffness: Array  # the diagonal, and what else holds each variable; positive
-    free_gain: float  # the gain in single variables, were no constraint to resist
-    feasible: bool = True
-    cancellation: float = 0.0  # how many times the multipliers' terms exceed the objective's
-    mismatch: float = 0.0  # the part of `gain` by which differences and values disagree
-    out_of_probes: bool = False  # conjugate gradients were cut short with a doubt left
-
-    @property
-    def solved(self) -> bool:
-        return self.feasible and not self.degenerate and self.gain <= self.allowed
-
-    @property
-    def degenerate(self) -> bool:
-        return self.cancellation > _MOST_CANCELLATION
+class Solved(NamedTuple):
+    state: State
+    remark: str = ""  # on the accuracy, if that is less than was asked
 
 
-def judge(probes: Probes, g: float | None, multipliers: Multipliers, evidence: Evidence) -> Verdict:
-    monitor, point = probes.monitor, probes.point
-    residual, exact = residual_at(point, multipliers), probes.exact_hessian
-    diagonal = _Diagonal(probes, evidence, residual.error)
-    verdict = _by_single_variables(probes, g, multipliers, residual, diagonal.best(), evidence)
-    if not verdict.feasible:
-        return verdict
-    if probes.problem.differenced:
-        mismatch = _mismatch(probes, residual, verdict)
-        verdict = verdict._replace(gain=max(verdict.gain, mismatch), mismatch=mismatch)
-    is_settled = verdict.solved or diagonal.is_measured
-    is_valley = error_may_hide_a_valley(probes, g, verdict)
-    is_clear = verdict.free_gain <= beyond_doubt(verdict.scales) and not is_valley
-    if is_settled and (is_clear or verdict.gain == np.inf):
-        return verdict
+class Descend(NamedTuple):
+    """A lower point that no model would have stepped to."""
 
-    positive = _positive(verdict)
-    face = active_face(monitor.problem, point, multipliers, positive)
-    model = Curvature(positive) if evidence.model is None else evidence.model
-    decrement = Decrement(probes, face, model, exact, verdict.scales.variables)
-    if decrement.solve is None:
-        return verdict
-    # The rounding of x tilts the gradient across a valley, and must not excuse a slope along it.
-    error = residual.rounding(point.x, verdict.diagonal * (not is_valley)) + residual.error
-    estimate, mismatch, out_of_probes = None, verdict.mismatch, False
-    for count, estimate in enumerate(
-        decrement.estimates(residual.values, error, evidence.horizon), 1
-    ):
-        if estimate.secant is not None and diagonal.has_gaps:
-            diagonal.add(estimate.secant)
-            verdict = _by_single_variables(
-                probes, g, multipliers, residual, diagonal.best(), evidence
-            )
-        unexplained = np.maximum(np.abs(estimate.unexplained) - error, 0.0)
-        doubt = largest(unexplained * unexplained / verdict.stiffness) / 2
-        if verdict.solved and not doubt > beyond_doubt(verdict.scales):
-            break
-        out_of_probes = evidence.most_probes <= count < point.x.size
-        if out_of_probes or count >= point.x.size or estimate.gain > 1e6 * verdict.allowed > 0:
-            break
-    if estimate is None:  # no probe was possible
-        return verdict if diagonal.is_measured else verdict._replace(gain=np.inf)
-    gain = max(verdict.gain, estimate.gain, mismatch)
-    return verdict._replace(gain=gain, mismatch=mismatch, out_of_probes=out_of_probes)
+    start: Start
 
 
-def error_may_hide_a_valley(probes: Probes, g: float | None, verdict: Verdict) -> bool:
-    """The slope along a narrow one is lost in differences, unless their steps are fitted."""
-    has_room = abs(probes.point.f + (g or 0.0)) > _ROOM * verdict.allowed
-    return probes.problem.smooth.differenced and has_room and is_narrow_valley(verdict.scales)
+class Remeasure(NamedTuple):
+    """The same point with better derivatives, scales or curvature."""
+
+    start: Start
+    in_vain: bool = False  # whether the last run gained nothing, so that another method should try
 
 
-class _Diagonal:
-    """The Hessian's diagonal, as measurements around the point bound it."""
-
-    def __init__(self, probes: Probes, evidence: Evidence, error: Array) -> None:
-        point, exact, self.model = probes.point, probes.exact_hessian, evidence.model
-        self.error, self.bound = error, np.zeros(point.x.size)
-        self.measured = evidence.diagonal
-        if self.measured is None and hasattr(exact, "diagonal"):
-            self.measured = np.abs(exact.diagonal())
-        #: Whether secants can add to it. Second differences miss a curvature under their noise.
-        self.has_gaps = self.measured is None
-        if self.has_gaps and probes.problem.smooth.differenced and point.truncation is None:
-            self.measured = probes.second_differences()
-            self.has_gaps = not self.measured.all()
-        self.is_measured = self.measured is not None
-        if self.is_measured:
-            return
-        magnitudes = probes.monitor.scaling.magnitudes(point.x)
-        travel = min(largest(np.abs(point.x - probes.monitor.scaling.origin) / magnitudes), 1.0)
-        for other in evidence.neighbours:
-            step = other.x - point.x
-            length = largest(np.abs(step) / magnitudes)
-            if _SHORTEST_SECANT * travel < length <= _LONGEST_SECANT * travel:
-                change = lagrangian_gradient(other, probes.y) - probes.base_gradient
-                if (other.truncation is None) == (point.truncation is None):
-                    self.add(Secant(step, change))
-
-    def add(self, secant: Secant) -> None:
-        """By the Cauchy-Schwarz inequality, H[j, j] >= (H s)[j]**2 / s.H s."""
-        change = np.abs(secant.change)
-        work = np.abs(secant.step).dot(change)
-        if work > 0:
-            change = np.maximum(change - 2 * self.error, 0.0)
-            self.bound = np.maximum(self.bound, change * change / work)
-
-    def best(self) -> Array:
-        if self.measured is not None:
-            return np.where(self.measured > 0, self.measured, self.bound)
-        if self.model is None:
-            return self.bound
-        most = _TRUST * self.bound.size * self.bound
-        return np.maximum(self.bound, np.fmin(self.model.absolute_diagonal(), most))
+class Stalled(NamedTuple):
+    state: State
+    cause: str
 
 
-def _by_single_variables(
-    probes: Probes,
-    g: float | None,
-    multipliers: Multipliers,
-    residual: Residual,
-    diagonal: Array,
-    evidence: Evidence,
-) -> Verdict:
-    """The largest gain that a move of one variable offers."""
-    monitor, problem, point = probes.monitor, probes.problem, probes.point
-    scales, magnitudes = monitor.scaling.at(point, g, diagonal), monitor.scaling.magnitudes(point.x)
-    allowed = monitor.tolerances.allowed_gain(point, scales)
-    allowed = max(allowed, 2 * problem.precision * abs(point.f))
-    slope = np.maximum(np.abs(residual.values) - residual.rounding(point.x, diagonal), 0.0)
-
-    # Gradients that cancel hold a variable as curvature would.
-    objective_terms = np.abs(point.gradient) + np.abs(multipliers.subgradient)
-    first_order = objective_terms.dot(scales.variables) + scales.variation or scales.value
-    terms = np.minimum(residual.terms, first_order / scales.variables)
-    stiffness = diagonal + terms * terms / (first_order or 1.0)
-    if (term := problem.term) is not None and not term.separable:
-        # A g that couples the variables holds each one by the others.
-        stiffness += first_order / scales.variables.dot(scales.variables)
-        size = largest(np.abs(point.x) * stiffness + np.abs(multipliers.subgradient))
-        slope = np.maximum(slope - _PROX_NOISE * term.noise * size, 0.0)
-    longest = evidence.horizon * probes.ranges
-    free_gain = gain = _largest_gain(slope, stiffness, longest)
-
-    looks_small = slope <= VISIBLE * max(largest(objective_terms), 1.0)
-    feasible, cancellation = g != np.inf, 0.0
-    if problem.m:
-        error = monitor.constraint_error(point, probes.y, scales.variables)
-        feasible = feasible and error <= max(monitor.primal_tol, PRIMAL_TOL)
-        objective_size = objective_terms.dot(magnitudes) + scales.variation or np.inf
-        cancellation = residual.terms.dot(magnitudes) / objective_size
-        stiffness = stiffness + first_order * looks_small * _resistance(probes, scales.variables)
-        gain = _largest_gain(slope, stiffness, longest)
-    if any_of(~looks_small):
-        # Curvature that a bound makes infinite, as in x log x, holds only as far as the bound is.
-        behind = np.where(residual.values < 0, point.x - problem.lb, problem.ub - point.x)
-        escapes = ~looks_small & (slope > stiffness * behind)
-        gain = max(gain, largest(slope * scales.variables * escapes))
-    if problem.differenced:
-        gain = max(gain, _uncertain_gain(probes, multipliers, residual, stiffness, evidence))
-    stiffness = stiffness + 1e-300
-    return Verdict(gain, allowed, scales, diagonal, stiffness, free_gain, feasible, cancellation)
+Verdict = Solved | Descend | Remeasure | Stalled
 
 
-def _largest_gain(slope: Array, stiffness: Array, longest: Array) -> float:
-    return largest(slope * np.fmin(slope / stiffness, longest)) / 2
+class Judge:
+    """Serves one solve. It remembers earlier stops only to know what to try next."""
+
+    def __init__(self, criteria: Criteria) -> None:
+        self.criteria = criteria
+        self.last: tuple[Finding, Survey] | None = None
+        self.surveys = self.rough_surveys = 0
+        self.has_searched = self.was_degenerate = self.met_kink = self.met_saddle = False
+        #: The objective at the last point from which a descent was found.
+        self.left_behind = np.inf
+
+    def verdict(
+        self, candidate: Candidate, recent: Sequence[Point], nit: int, is_last_method: bool
+    ) -> Verdict:
+        state, strict, reason = candidate.state, candidate.strict, candidate.reason
+        if self.criteria.problem.matrix_free or state.first_order:
+            return self._of_first_order(candidate, recent)
+        model = None if state.hessian is None else state.hessian()
+        is_forward = state.point.truncation is not None and reason is not Stop.SLOW
+        if is_forward and not self._forward_may_do(state, model):
+            return self._with_central_differences(state, strict, model)
+        evidence = Evidence(model, recent, None, _LEAST_PROBES + nit // _STEPS_PER_PROBE)
+        finding = judged(self.criteria, state, strict, evidence)
+        if finding.passes and not self._needs_survey(finding, reason, is_forward):
+            return self._beyond_first_order(finding, evidence)
+        if is_forward:
+            return self._with_central_differences(state, strict, model)
+        # Where differences show no slope at all, a survey could not tell a saddle from rounding.
+        is_level = finding.gain.feasible and not any_of(finding.probes.residual.terms)
+        descent = self._off_a_saddle(finding, evidence) if is_level else None
+        if reason is not Stop.SLOW and (descent := descent or self._down_a_wall(finding)):
+            return descent
+
+        finding, found = self._surveyed(finding, reason, _AFFORDABLE * nit)
+        if finding.is_at_slight_noise(found) or (finding.passes and not found.roughness.matters):
+            return self._beyond_first_order(finding, evidence)
+        return self._another_run(finding, found, is_last_method) or self._conclusion(
+            finding, found, reason, evidence
+        )
+
+    def _needs_survey(self, finding: Finding, reason: Stop, is_forward: bool) -> bool:
+        """Whether noise or poor differences may be why a point passes, or why it is no better."""
+        if is_forward and finding.gain.mismatch > harmless_gain(finding.gain.scales):
+            return True
+        if self.last is not None:
+            return self.last[1].roughness.matters
+        is_short = reason is Stop.NO_PROGRESS and finding.stopped_short
+        return is_short or finding.error_may_hide_a_valley
+
+    def _beyond_first_order(self, finding: Finding, evidence: Evidence) -> Verdict:
+        """The point has nothing left to gain by its derivatives."""
+        state, probes, _, gain = finding
+        if finding.has_unsettled_variable and self._may_descend(finding):
+            self.criteria.forget_the_way_to(state.point)
+            return Remeasure(self._descend(finding, state.point).start)
+        fault = wrong_entry(probes, gain.scales, gain.diagonal, gain.allowed, evidence.neighbours)
+        if fault is not None:
+            return Stalled(state, endings.wrong_derivative(probes.problem, *fault))
+        if (descent := self._off_a_saddle(finding, evidence)) is not None:
+            return descent
+        remark = diagnosis.accuracy_remark(finding)
+        if (plateau := find_plateau(probes, gain)) is not None:
+            if plateau.lower is not None and self._may_descend(finding):
+                return self._descend(finding, plateau.lower)
+            if plateau.is_shelf:
+                return Stalled(state, endings.plateau(probes.problem, plateau.lost))
+            remark += endings.undetermined(probes.problem, plateau.lost)
+        if diagnosis.asks_too_much(self.criteria):
+            return Stalled(state, endings.TOLERANCE)
+        return Solved(state, remark)
+
+    def _off_a_saddle(self, finding: Finding, evidence: Evidence) -> Descend | None:
+        state, probes, _, gain = finding
+        if state.no_negative_curvature or not self._may_descend(finding):
+            return None
+        unexplored = suspects(probes, gain, self.met_saddle)
+        lower = unexplored and below_saddle(probes, gain, unexplored, _LANCZOS * evidence.most_probes)
+        self.met_saddle |= lower is not None
+        return None if lower is None else self._descend(finding, lower)
+
+    def _down_a_wall(self, finding: Finding) -> Descend | None:
+        if not (finding.is_beside_a_wall and self._may_descend(finding)):
+            return None
+        lower = Descent(finding.probes, finding.probes.magnitudes, finding.gain.allowed).steepest()
+        return None if lower is None else self._descend(finding, lower)
+
+    def _may_descend(self, finding: Finding) -> bool:
+        """A run that comes back to where the last descent began would do so again."""
+        return finding.probes.objective < self.left_behind - finding.gain.allowed
+
+    def _descend(self, finding: Finding, lower: Point) -> Descend:
+        probes = finding.probes
+        self.left_behind, self.last = probes.objective, None
+        scales = self.criteria.scaling.magnitudes(lower.x)
+        return Descend(Start(lower, scales, probes.strict))
+
+    def _another_run(
+        self, finding: Finding, found: Survey, is_last_method: bool
+    ) -> Descend | Remeasure | None:
+        """From a surveyed point that does not pass; None if no run has a chance."""
+        last, self.last = self.last, (finding, found)
+        self.surveys += 1
+        looks_degenerate = diagnosis.looks_degenerate(finding)
+        is_degenerate = looks_degenerate and self.was_degenerate
+        self.was_degenerate |= looks_degenerate
+        self.met_kink |= found.roughness.kink
+        if self.surveys > _MOST_SURVEYS or is_degenerate:
+            return None
+        self._widen_scales(finding)
+        state, probes = finding.state, finding.probes
+        scales = self.criteria.scaling.at(found.point, state.g, found.diagonal).variables
+        start = Start(found.point, scales, probes.strict, probes.multipliers, {}, found.hessian)
+        goes_on = last is None or _has_progressed(last[0], finding) or not found.thorough
+        was_rough = last is not None and last[1].roughness.matters
+        if found.roughness.matters and (was_rough or not goes_on):
+            return self._on_rough_ground(finding, found, start, goes_on)
+        return Remeasure(start, not goes_on) if goes_on or not is_last_method else None
+
+    def _on_rough_ground(
+        self, finding: Finding, found: Survey, start: Start, goes_on: bool
+    ) -> Descend | Remeasure | None:
+        """Unless fitted differences have got down to slight noise, search directly."""
+        scaling, x = self.criteria.scaling, start.point.x
+        is_solved = not found.roughness.kink and diagnosis.is_as_good_as_it_gets(finding)
+        self.rough_surveys += 1
+        if not (self.has_searched or (finding.noise_is_slight and is_solved)):
+            self.has_searched = True
+            travel = np.minimum(np.abs(x - scaling.origin), scaling.magnitudes(x))
+            if (lower := lower_point(finding.probes, np.maximum(start.scales, travel))) is not None:
+                return Descend(replace(start, point=lower))
+        if goes_on and not is_solved and self.rough_surveys < _MOST_ROUGH_SURVEYS:
+            return Remeasure(start)
+        return None
+
+    def _conclusion(
+        self, finding: Finding, found: Survey, reason: Stop, evidence: Evidence
+    ) -> Verdict:
+        """No method could take a long step, so a slope now counts only over x's own range."""
+        finding = finding.within_range()
+        signs = diagnosis.Signs(
+            found.roughness, self.met_kink, reason is Stop.NOT_FINITE, self.was_degenerate
+        )
+        if (cause := diagnosis.cause_of_stall(finding, signs)) is not None:
+            return Stalled(finding.state, cause)
+        return self._beyond_first_order(finding, evidence)
+
+    def _of_first_order(self, candidate: Candidate, recent: Sequence[Point]) -> Verdict:
+        state, criteria = candidate.state, self.criteria
+        multipliers = state.multipliers()
+        misses = excess(criteria, state.point, state.g, multipliers)
+        if not misses <= 1 and state.point.truncation is not None:
+            return self._with_central_differences(state, candidate.strict, None)
+        cause = diagnosis.cause_without_curvature(criteria, candidate, misses, recent)
+        return Solved(state) if cause is None else Stalled(state, cause)
+
+    def _forward_may_do(self, state: State, model: Curvature | None) -> bool:
+        point, multipliers = state.point, state.multipliers()
+        values, terms, _ = residual_at(point, multipliers)
+        if not any_of(np.abs(values) >= _CANCELLED * terms):
+            return True  # at a vertex, errors change only the multipliers
+        if model is None or self.criteria.dual_tol < DUAL_TOL:
+            return False
+        diagonal = model.absolute_diagonal()
+        scales = self.criteria.scaling.at(point, state.g, diagonal)
+        return error_is_harmless(point, multipliers.y, diagonal, scales)
+
+    def _surveyed(self, finding: Finding, reason: Stop, affordable: int) -> tuple[Finding, Survey]:
+        self._widen_scales(finding)
+        if self.last is None:
+            return surveyed(finding, affordable, False, None)
+        before, found = self.last
+        is_unmoved = before.state.point is finding.state.point
+        if is_unmoved and found.thorough:
+            return self.last
+        # Roughness is the costliest explanation, so the others come first.
+        gain = finding.gain
+        is_much_better = not gain.is_negligible and gain.left <= _MUCH_BETTER * before.gain.left
+        thorough = reason is not Stop.SLOW and not is_much_better
+        return surveyed(finding, affordable, thorough, found if is_unmoved else None)
+
+    def _widen_scales(self, finding: Finding) -> None:
+        gain, slopes = finding.gain, finding.probes.residual.terms
+        scaling = self.criteria.scaling.widened(gain.scales.objective, slopes, gain.diagonal)
+        self.criteria.scaling = scaling
+        finding.probes.magnitudes = scaling.magnitudes(finding.state.point.x)
+
+    def _with_central_differences(
+        self, state: State, strict: Array, model: Curvature | None
+    ) -> Remeasure:
+        """The method goes on with what it has learnt."""
+        criteria, point = self.criteria, state.point
+        diagonal = np.zeros(point.x.size) if model is None else model.absolute_diagonal()
+        criteria.sharpen(criteria.scaling.at(point, state.g, diagonal))
+        sharp = criteria.differentiate(point.x, point.f, point.c, strict)
+        if not sharp.is_finite():
+            sharp = replace(point, truncation=None)
+        scales = criteria.scaling.magnitudes(point.x)
+        return Remeasure(Start(sharp, scales, strict, state.multipliers(), state.memory()))
 
 
-def _resistance(probes: Probes, scales: Array) -> Array:
-    """The curvature that a unit penalty on each active constraint adds, as to a slack variable."""
-    problem, jacobian = probes.problem, probes.point.jacobian
-    active = (probes.y != 0) | (problem.c_lb == problem.c_ub)
-    squares = jacobian * jacobian
-    return squares.T.dot(active / (squares.dot(scales * scales) + 1e-300))
-
-
-def _uncertain_gain(
-    probes: Probes,
-    multipliers: Multipliers,
-    residual: Residual,
-    stiffness: Array,
-    evidence: Evidence,
-) -> float:
-    """The gain that could hide in the error of differences."""
-    problem, point = probes.problem, probes.point
-    # An error matters to a variable on a bound only if it could outweigh the multiplier.
-    error = np.maximum(residual.error - np.abs(multipliers.y_bounds), 0.0)
-    is_flat = (stiffness == 0) & (problem.lb < problem.ub)
-    if problem.smooth.differenced and evidence.diagonal is None and any_of(is_flat):
-        # f may only be rounded, unless it shows others and this one is there for the constraints.
-        in_constraints = abs(point.jacobian).T.dot(np.ones(problem.m)) > 0
-        if any_of(is_flat & ~in_constraints) or not any_of(point.gradient):
-            return np.inf
-        error = error * ~is_flat
-    return _largest_gain(error, stiffness, probes.monitor.scaling.magnitudes(point.x))
-
-
-def _positive(verdict: Verdict) -> Array:
-    scales = verdict.scales
-    least = 1e-6 * (scales.objective or 1.0) / (scales.variables * scales.variables)
-    return np.maximum(verdict.diagonal, least)
-
-
-def _mismatch(probes: Probes, residual: Residual, verdict: Verdict) -> float:
-    """The gain that could hide in the disagreement of differences with values along a line.
-
-    Truncation, noise and kinks all show in it.
-    """
-    point, problem = probes.point, probes.problem
-    steps = problem.central_steps(point.x, verdict.scales.variables)
-    # A step that was widened to find a faint slope is no measure of where f is quadratic.
-    share = max(probes.noise / (verdict.scales.objective or np.inf), problem.precision)
-    steps = np.minimum(steps, 10 * np.cbrt(share) * probes.monitor.scaling.magnitudes(point.x))
-    segment = probes.segment(_CHECK_STEPS * steps * scattered_signs(steps.size))
-    if segment is None:
-        return 0.0
-    centre, half = segment
-    end = probes.clipped(centre + half)
-    if not largest(np.abs(end - point.x) / (steps + 1e-300)) > 1:
-        end = probes.clipped(centre - half)
-    move = end - point.x
-    rise, half_rise = probes.rise(end), probes.rise(point.x + move / 2)
-    slope, curvature = 4 * half_rise - rise, 4 * rise - 8 * half_rise
-    rounding = 8 * (probes.noise + EPS * residual.terms.dot(np.abs(point.x)))
-    miss = abs(slope - probes.base_gradient.dot(move)) - rounding - residual.error.dot(np.abs(move))
-    if not miss > 0:
-        return 0.0
-    first_order = residual.terms.dot(np.abs(move)) ** 2 / (verdict.scales.objective or 1.0)
-    stiffness = max(abs(curvature), verdict.diagonal.dot(move * move)) + first_order
-    return miss * miss / (2 * stiffness) if stiffness else np.inf
+def _has_progressed(before: Finding, after: Finding) -> bool:
+    if after.gain.feasible and not before.gain.feasible:
+        return True
+    fall = before.probes.objective - after.probes.objective
+    has_fallen = fall > max(after.gain.allowed, after.probes.noise)
+    return has_fallen or after.gain.left < _PROGRESS * before.gain.left

@@ -1,0 +1,229 @@
+"""What is left to gain at a point, from its derivatives and from gradients measured around it.
+
+1. The constraints must hold, and those with a multiplier must be at their limits.
+2. No single variable may offer a gain, by the measured diagonal of the Hessian.
+3. Nor may any direction on the active face, by Newton's decrement. This finds narrow valleys.
+
+Differenced derivatives must also agree with the values along a line.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ippg.arrays import Array, any_of, largest
+from ippg.hessians.curvature import Curvature
+from ippg.problem.point import Point
+from ippg.solver.optimality.agreement import gain_hidden_by_differences
+from ippg.solver.optimality.decrement import Decrement
+from ippg.solver.optimality.diagonal import Diagonal
+from ippg.solver.optimality.face import active_face
+from ippg.solver.optimality.links import fenchel_gap
+from ippg.solver.optimality.probes import Probes
+from ippg.solver.optimality.residual import absolute_jacobian
+from ippg.solver.optimality.tolerances import PRIMAL_TOL, VISIBLE, beyond_doubt, is_narrow_valley
+from ippg.solver.scaling import Scales
+
+#: Multipliers whose terms exceed the objective's by this factor could fit any gradient.
+_MOST_CANCELLATION = 1e8
+#: A variable without curvature is credited with a move of this many times its magnitude.
+HORIZON = 1e8
+#: A subgradient is off by this many times what the noise of the prox suggests.
+_PROX_NOISE = 10.0
+#: An objective could still fall noticeably if it is this many times the allowed gain.
+_ROOM = 100.0
+
+
+class Evidence(NamedTuple):
+    """What is known around the point before any probe is made."""
+
+    model: Curvature | None  # of the Lagrangian's Hessian: a preconditioner, no more
+    neighbours: Sequence[Point] = ()  # other points with gradients, of which the near ones count
+    diagonal: Array | None = None  # the Hessian's, if it has been measured
+    most_probes: int = 3
+    horizon: float = HORIZON
+
+
+class Gain(NamedTuple):
+    left: float  # as far as it was measured; inf if it could not be
+    allowed: float
+    scales: Scales
+    diagonal: Array
+    stiffness: Array  # the diagonal, and what else holds each variable; positive
+    slope: Array  # the size of the residual, beyond its rounding
+    free: float  # the gain in single variables, were no constraint to resist
+    feasible: bool = True
+    cancellation: float = 0.0  # how many times the multipliers' terms exceed the objective's
+    mismatch: float = 0.0  # the part of `left` by which differences and values disagree
+    out_of_probes: bool = False  # conjugate gradients were cut short with a doubt left
+
+    @property
+    def is_negligible(self) -> bool:
+        return self.feasible and not self.degenerate and self.left <= self.allowed
+
+    @property
+    def degenerate(self) -> bool:
+        return self.cancellation > _MOST_CANCELLATION
+
+
+def measure_gain(probes: Probes, evidence: Evidence) -> Gain:
+    problem = probes.problem
+    diagonal = Diagonal(probes, evidence.model, evidence.neighbours, evidence.diagonal)
+    gain = _by_single_variables(probes, diagonal.best(), evidence)
+    if not gain.feasible or (gain.is_negligible and has_vanished(probes, gain)):
+        return gain
+    mismatch = 0.0
+    if problem.differenced:
+        mismatch = gain_hidden_by_differences(probes, gain.scales, gain.diagonal, gain.allowed)
+    is_valley = error_may_hide_a_valley(probes, gain)
+    is_clear = gain.free <= beyond_doubt(gain.scales) and not is_valley
+    is_settled = gain.is_negligible or diagonal.is_measured
+    if not (is_settled and (is_clear or gain.left == np.inf)):
+        gain = _on_the_face(probes, gain, diagonal, evidence, is_valley)
+    left = max(gain.left, mismatch)
+    if left < np.inf:
+        left = max(left, _gain_beyond_bounds(probes, gain))
+    return gain._replace(left=left, mismatch=mismatch)
+
+
+def has_vanished(probes: Probes, gain: Gain) -> bool:
+    """Whether the objective is 0, to the rounding of its fall from the start.
+
+    One that could fall further would hardly be that near 0 by chance.
+    """
+    size = abs(probes.point.f) + abs(probes.g or 0.0) + gain.left
+    is_known = gain.feasible and probes.g is not None
+    return is_known and size < probes.problem.precision * min(probes.fall, 1.0)
+
+
+def error_may_hide_a_valley(probes: Probes, gain: Gain) -> bool:
+    """The slope along a narrow one is lost in differences, unless their steps are fitted."""
+    has_room = abs(probes.objective) > _ROOM * gain.allowed
+    return probes.problem.smooth.differenced and has_room and is_narrow_valley(gain.scales)
+
+
+def positive_diagonal(gain: Gain) -> Array:
+    scales = gain.scales
+    least = 1e-6 * (scales.objective or 1.0) / (scales.variables * scales.variables)
+    return np.maximum(gain.diagonal, least)
+
+
+def _on_the_face(
+    probes: Probes, gain: Gain, diagonal: Diagonal, evidence: Evidence, is_valley: bool
+) -> Gain:
+    """With Newton's decrement, whose probes also fill the gaps in the diagonal."""
+    point, residual, positive = probes.point, probes.residual, positive_diagonal(gain)
+    face = active_face(probes.problem, point, probes.multipliers, positive)
+    model = Curvature(positive) if evidence.model is None else evidence.model
+    decrement = Decrement(probes, face, model, gain.scales.variables)
+    if decrement.solve is None:
+        return gain
+    # The rounding of x tilts the gradient across a valley, and must not excuse a slope along it.
+    error = residual.rounding(point.x, gain.diagonal * (not is_valley)) + residual.error
+    estimate, out_of_probes = None, False
+    for count, estimate in enumerate(
+        decrement.estimates(residual.values, error, evidence.horizon), 1
+    ):
+        if estimate.probe is not None and diagonal.has_gaps:
+            diagonal.add(estimate.probe)
+            gain = _by_single_variables(probes, diagonal.best(), evidence)
+        unexplained = np.maximum(np.abs(estimate.unexplained) - error, 0.0)
+        doubt = largest(unexplained * unexplained / gain.stiffness) / 2
+        if gain.is_negligible and not doubt > beyond_doubt(gain.scales):
+            break
+        out_of_probes = evidence.most_probes <= count < point.x.size
+        if out_of_probes or count >= point.x.size or estimate.gain > 1e6 * gain.allowed > 0:
+            break
+    if estimate is None:  # no probe was possible
+        return gain if diagonal.is_measured else gain._replace(left=np.inf)
+    return gain._replace(left=max(gain.left, estimate.gain), out_of_probes=out_of_probes)
+
+
+def _by_single_variables(probes: Probes, diagonal: Array, evidence: Evidence) -> Gain:
+    """The largest gain that a move of one variable offers."""
+    criteria, problem, point = probes.criteria, probes.problem, probes.point
+    residual, subgradient = probes.residual, probes.multipliers.subgradient
+    scales = criteria.scaling.at(point, probes.g, diagonal)
+    allowed = criteria.tolerances.allowed_gain(point, scales)
+    allowed = max(allowed, 2 * problem.precision * abs(point.f))
+    slope = np.maximum(np.abs(residual.values) - residual.rounding(point.x, diagonal), 0.0)
+
+    # Gradients that cancel hold a variable as curvature would.
+    own_terms = np.abs(point.gradient) + np.abs(subgradient)
+    first_order = own_terms.dot(scales.variables) + scales.variation or scales.value
+    terms = np.minimum(residual.terms, first_order / scales.variables)
+    stiffness = diagonal + terms * terms / (first_order or 1.0)
+    if (term := problem.term) is not None and not term.separable:
+        # A g that couples the variables holds each one by the others.
+        stiffness += first_order / scales.variables.dot(scales.variables)
+        size = largest(np.abs(point.x) * stiffness + np.abs(subgradient))
+        slope = np.maximum(slope - _PROX_NOISE * term.noise * size, 0.0)
+    longest = evidence.horizon * probes.ranges
+    free = left = _largest_gain(slope, stiffness, longest)
+
+    feasible, cancellation = probes.g != np.inf, 0.0
+    if problem.m:
+        tol = max(criteria.primal_tol, PRIMAL_TOL)
+        gaps = criteria.relative_gaps(point, probes.y, scales.variables)
+        of_links, error = fenchel_gap(problem, point, subgradient, gaps, PRIMAL_TOL)
+        feasible = feasible and error <= tol
+        objective_size = own_terms.dot(probes.magnitudes) + scales.variation or np.inf
+        cancellation = residual.terms.dot(probes.magnitudes) / objective_size
+        if free > beyond_doubt(scales):
+            looks_small = slope <= VISIBLE * max(largest(own_terms), 1.0)
+            stiffness = stiffness + first_order * looks_small * _resistance(probes, scales)
+            left = _largest_gain(slope, stiffness, longest)
+        left += of_links
+    if problem.differenced:
+        left = max(left, _uncertain_gain(probes, stiffness, evidence))
+    stiffness = stiffness + 1e-300
+    return Gain(left, allowed, scales, diagonal, stiffness, slope, free, feasible, cancellation)
+
+
+def _largest_gain(slope: Array, stiffness: Array, longest: Array) -> float:
+    return largest(slope * np.fmin(slope / stiffness, longest)) / 2
+
+
+def _resistance(probes: Probes, scales: Scales) -> Array:
+    """The curvature that a unit penalty on each active constraint adds, as to a slack variable."""
+    problem, jacobian = probes.problem, probes.point.jacobian
+    active = (probes.y != 0) | (problem.c_lb == problem.c_ub)
+    squares = jacobian * jacobian
+    return squares.T.dot(active / (squares.dot(scales.variables * scales.variables) + 1e-300))
+
+
+def _uncertain_gain(probes: Probes, stiffness: Array, evidence: Evidence) -> float:
+    """The gain that could hide in the error of differences."""
+    problem, point = probes.problem, probes.point
+    # An error matters to a variable on a bound only if it could outweigh the multiplier.
+    error = np.maximum(probes.residual.error - np.abs(probes.multipliers.y_bounds), 0.0)
+    is_flat = (stiffness == 0) & (problem.lb < problem.ub)
+    if problem.smooth.differenced and evidence.diagonal is None and any_of(is_flat):
+        # f may only be rounded, unless it shows others and this one is there for the constraints.
+        in_constraints = absolute_jacobian(point).T.dot(np.ones(problem.m)) > 0
+        if any_of(is_flat & ~in_constraints) or not any_of(point.gradient):
+            return np.inf
+        error = error * ~is_flat
+    return _largest_gain(error, stiffness, probes.magnitudes)
+
+
+def _gain_beyond_bounds(probes: Probes, gain: Gain) -> float:
+    """Curvature that a bound makes infinite, as in x log x, holds only as far as the bound is.
+
+    So a variable whose step would be longer than that is moved until it has gained what is
+    allowed, and its slope must have turned by then.
+    """
+    problem, point, values = probes.problem, probes.point, probes.residual.values
+    if not largest(gain.slope) > VISIBLE:
+        return 0.0
+    behind = np.where(values < 0, point.x - problem.lb, problem.ub - point.x)
+    escapes = gain.slope > np.maximum(gain.stiffness * behind, VISIBLE)
+    if not any_of(escapes):
+        return 0.0
+    lengths = np.fmin(gain.allowed / gain.slope, gain.scales.variables)
+    x = probes.clipped(point.x - np.where(escapes, np.copysign(lengths, values), 0.0))
+    there = values + probes.gradient(x) - probes.base_gradient
+    return largest(gain.slope * gain.scales.variables * (escapes & ~(there * values <= 0)))
