@@ -4,23 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from copy import copy
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from ippg.arrays import Array, Matrix, dense, scattered_signs
-from ippg.maps import Map, Products, stacked
+from ippg.arrays import Array, dense, scattered_signs
+from ippg.maps import Map, stacked
 from ippg.problem.hessians import from_products
-from ippg.problem.matrices import SMALL_ENTRIES, stack
+from ippg.problem.links import LiftedPoint, Links, enlarged
+from ippg.problem.matrices import SMALL_ENTRIES
 from ippg.problem.point import Point
 from ippg.problem.problem import Problem
 from ippg.term import Image, Term
-
-#: Beside a dense A of more rows per column, the identity would be nearly all zeros.
-_TALL = 4
 
 
 class LiftedProblem(Problem):
@@ -46,8 +43,9 @@ class LiftedProblem(Problem):
 
         lifting = stacked([image.matrix for image in images])
         self.matrix_free = isinstance(lifting, LinearOperator)
-        self._small = self.n * self.m <= SMALL_ENTRIES and not self.matrix_free
-        self.lifting = dense(lifting) if self._small else lifting
+        small = self.n * self.m <= SMALL_ENTRIES and not self.matrix_free
+        self.lifting = dense(lifting) if small else lifting
+        self._links = Links(self.lifting, small, constant=bool(inner.linear.all()))
         self.x0 = np.concatenate([inner.x0, self.lifting @ inner.x0])
         self.lb, self.ub = self._pad(inner.lb, -np.inf), self._pad(inner.ub, np.inf)
         self.c0 = self._pad(inner.c0)
@@ -57,7 +55,6 @@ class LiftedProblem(Problem):
         self.exact_constraints = self._pad(inner.exact_constraints, True)
         self.differenced, self.exact_objective = inner.differenced, inner.exact_objective
         self.any_differences = inner.any_differences
-        self._constant_jacobian: Matrix | None = None
 
     @property
     def direct(self) -> Term | None:
@@ -149,6 +146,9 @@ class LiftedProblem(Problem):
         return self._extended(inner, np.concatenate([inner.x, u]), c)
 
     def unlifted(self, point: Point) -> Point:
+        """The inner problem's point. It costs nothing for a point that this problem made."""
+        if (inner := getattr(point, "inner", None)) is not None:
+            return inner
         n, m = self.inner.n, self.inner.m
         error, curvature = point.jacobian_error, point.second_differences
         return Point(
@@ -164,54 +164,20 @@ class LiftedProblem(Problem):
         )
 
     def _extended(self, inner: Point, x: Array, c: Array) -> Point:
-        jacobian = self._constant_jacobian
-        if jacobian is None:
-            jacobian = self._jacobian(inner.jacobian)
-            self._constant_jacobian = jacobian if self.linear.all() else None
-        error, curvature = inner.jacobian_error, inner.second_differences
-        if error is not None:
-            error = dense(error) if isinstance(jacobian, np.ndarray) else sparse.csr_array(error)
-            error = _enlarge(error, jacobian.shape)
-        return Point(
+        curvature, k = inner.second_differences, self.n_auxiliary
+        point = LiftedPoint(
             x,
             inner.f,
             c,
             self._pad(inner.gradient),
-            jacobian,
+            None,
             None if inner.gradient_error is None else self._pad(inner.gradient_error),
-            error,
+            None,
             None if inner.truncation is None else self._pad(inner.truncation),
-            curvature and (lambda y: self._pad(curvature(y))),
+            curvature and (lambda y: np.concatenate([curvature(y), np.zeros(k)])),
         )
-
-    def _jacobian(self, own: Matrix) -> Matrix:
-        if self.matrix_free:
-            return LinkedJacobian(own, self.lifting)
-        if not self.inner.m:
-            return self._links
-        if not isinstance(self._links, np.ndarray):
-            own = sparse.csr_array(own)
-        return stack([_enlarge(own, (self.inner.m, self.n)), self._links], self.n)
-
-    @cached_property
-    def _links(self) -> Matrix:
-        """[A, -I]."""
-        lifting, (k, n) = self.lifting, self.lifting.shape
-        if not isinstance(lifting, np.ndarray):
-            return sparse.csr_array(
-                sparse.hstack([lifting, -sparse.identity(k, format="csr")], "csr")
-            )
-        if self._small or k <= _TALL * n:
-            return np.hstack([lifting, -np.eye(k)])
-        # Written straight into place, since a conversion would take several copies of A.
-        index = np.int32 if k * (n + 1) < 2**31 else np.int64
-        entries, columns = np.empty((k, n + 1)), np.empty((k, n + 1), index)
-        entries[:, :n], entries[:, n] = lifting, -1.0
-        columns[:, :n], columns[:, n] = np.arange(n), n + np.arange(k)
-        starts = (n + 1) * np.arange(k + 1, dtype=index)
-        links = sparse.csr_array((entries.ravel(), columns.ravel(), starts), shape=(k, n + k))
-        links.eliminate_zeros()
-        return links
+        point.defer_jacobian(inner, self._links)
+        return point
 
     def sharpen(self) -> bool:
         return self.inner.sharpen()
@@ -223,36 +189,9 @@ class LiftedProblem(Problem):
             return None
         if isinstance(hessian, LinearOperator):
             return from_products(lambda p: self._pad(hessian @ p[:n]), self.n)
-        if not isinstance(point.jacobian, np.ndarray) and self.n**2 > SMALL_ENTRIES:
+        if not self._links.is_dense and self.n**2 > SMALL_ENTRIES:
             hessian = sparse.csr_array(hessian)
-        return _enlarge(hessian, (self.n, self.n))
+        return enlarged(hessian, (self.n, self.n))
 
     def _pad(self, array: Array, value: float = 0.0) -> Array:
         return np.concatenate([array, np.full(self.n_auxiliary, value, array.dtype)])
-
-
-class LinkedJacobian(Products):
-    """[[J, 0], [A, -I]] by its products, where J is the user's `own`."""
-
-    def __init__(self, own: Matrix, lifting: Map) -> None:
-        (m, n), k, transposed = own.shape, lifting.shape[0], lifting.T
-
-        def forward(d: Array) -> Array:
-            return np.concatenate([own @ d[:n], lifting @ d[:n] - d[n:]])
-
-        def backward(y: Array) -> Array:
-            return np.concatenate([own.T @ y[:m] + transposed @ y[m:], -y[m:]])
-
-        super().__init__((m + k, n + k), forward, backward)
-        self.own = own
-
-
-def _enlarge(matrix: Matrix, shape: tuple[int, int]) -> Matrix:
-    """Add rows and columns of zeros."""
-    rows, columns = matrix.shape
-    if isinstance(matrix, np.ndarray):
-        large = np.zeros(shape)
-        large[:rows, :columns] = matrix
-        return large
-    indptr = np.pad(matrix.indptr, (0, shape[0] - rows), mode="edge")
-    return sparse.csr_array((matrix.data, matrix.indices, indptr), shape=shape)

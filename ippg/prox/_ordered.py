@@ -215,7 +215,8 @@ class SortedL1(Ranked):
         )
         kinks = _structures.joined(
             on_all,
-            _structures.kinks(levels, 0.0, -np.inf, (ranks + 1) * drops),
+            _structures.at_least(levels, 0.0),
+            _structures.linear(levels, (ranks + 1) * drops),
             _structures.kinks(n + count + rows.ravel(), 0.0, 0.0, drops.repeat(2 * n)),
         )
         return Structure(kinks, extra=count, matrix=matrix)

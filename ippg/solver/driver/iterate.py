@@ -55,8 +55,11 @@ class Iterate:
     def lagrangian_gradient(self) -> Array:
         y, subgradient, y_bounds = self.multipliers
         point = self._state.point
+        if isinstance(problem := self._problem, LiftedProblem):
+            point, y = problem.unlifted(point), self.y
+            subgradient, y_bounds = self.subgradient, self.y_bounds
         total = point.gradient + subgradient + y_bounds
-        return (total + point.jacobian.T @ y if np.count_nonzero(y) else total)[: self._n]
+        return total + point.jacobian.T @ y if np.count_nonzero(y) else total
 
     @property
     def optimality(self) -> float:

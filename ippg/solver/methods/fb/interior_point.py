@@ -6,12 +6,14 @@ import math
 from collections.abc import Generator
 from dataclasses import replace
 from enum import Enum, auto
+from functools import partial
 
 import numpy as np
 
 from ippg.problem.magnitudes import first_magnitudes
 from ippg.problem.problem import Problem
 from ippg.solver import endings
+from ippg.solver.driver.settle import settled
 from ippg.solver.methods.fb import diagnosis, recovery, start
 from ippg.solver.methods.fb.backward import Landing
 from ippg.solver.methods.fb.entry import broken_promises, phase_one
@@ -82,7 +84,11 @@ def run(problem: Problem, settings: Settings) -> Run:
             landing, state = entry, entered
             yield state
     sub = replace(sub, penalty=start.first_penalty(sub.sides, state.point)).promoted(state.point)
-    return (yield from InteriorPoint(sub, landing, state, settings).solve())
+    ending = yield from InteriorPoint(sub, landing, state, settings).solve()
+    if all(image.term.convex for image in problem.images):
+        return ending
+    # Links that hold only to a tolerance would leave a count of nonzeros exceeded.
+    return settled(problem, ending, partial(problem.point, typical_x=sub.typical_x))
 
 
 class InteriorPoint:
