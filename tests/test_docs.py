@@ -4,6 +4,7 @@ import doctest
 import inspect
 import re
 import runpy
+import sys
 from pathlib import Path
 
 import matplotlib
@@ -59,8 +60,10 @@ def documented_parameters(member):
 
 
 def skip_without_extras(path):
-    for extra in re.findall(r"^import (jax|torch)\b", path.read_text(encoding="utf-8"), re.M):
-        pytest.importorskip(extra, reason=f'{name(path)} needs: pip install ".[{extra}]"')
+    pattern = r"^import (jax|torch|casadi|cvxpy|pandas)\b"
+    for extra in re.findall(pattern, path.read_text(encoding="utf-8"), re.M):
+        least = "1.9" if extra == "cvxpy" else None
+        pytest.importorskip(extra, least, reason=f"{name(path)} needs {extra}")
 
 
 @pytest.fixture
@@ -69,6 +72,9 @@ def in_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     yield
     pyplot.close("all")
+    for module in ("cyipopt", "cyipopt.exceptions"):  # a page installs the bridge under this name
+        if getattr(sys.modules.get(module), "__name__", "").startswith("ippg"):
+            del sys.modules[module]
 
 
 @pytest.mark.parametrize("script", EXAMPLES, ids=name)

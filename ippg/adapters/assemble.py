@@ -10,11 +10,12 @@ import numpy as np
 
 from ippg.adapters.arguments import read_bounds, read_start
 from ippg.adapters.constraints import list_constraints, read_constraints
-from ippg.adapters.functions import Rules, check_fun, read_objective
+from ippg.adapters.fits import FitReader
+from ippg.adapters.functions import Rules, check_fun, read_objective, zero_objective
 from ippg.adapters.layout import Layout, read_layout
 from ippg.adapters.named import Flattener, by_label, flat_result
 from ippg.adapters.options import read_steps
-from ippg.adapters.prox import read_prox
+from ippg.adapters.prox import read_terms
 from ippg.adapters.statement import Statement
 from ippg.adapters.warm_start import read_warm_x
 from ippg.arrays import Array
@@ -25,7 +26,6 @@ from ippg.problem.budget import Budget
 from ippg.problem.constraints import ConstraintFunction
 from ippg.problem.lifted import LiftedProblem
 from ippg.problem.problem import Problem
-from ippg.prox._composed import lift
 from ippg.workers import Workers
 
 
@@ -46,7 +46,7 @@ class Reading(NamedTuple):
 
 
 def read_problem(
-    statement: Statement,
+    given: Statement,
     options: dict[str, Any],
     errors: dict[str, Any],
     budget: Budget,
@@ -55,21 +55,21 @@ def read_problem(
 ) -> Reading:
     """The problem, from the warm start if `keep_feasible` allows that, and else from `x0`."""
     cache, earlier = read_cache(options.get("cache")), options.get("warm_start")
-    layout, names = None, None
-    if type(statement.x0) is not np.ndarray or dict in (
-        type(statement.prox),
-        type(statement.bounds),
-    ):
-        statement, layout, names = _flattened(statement, cache)
+    statement, layout, names = given, None, None
+    if type(given.x0) is not np.ndarray or dict in (type(given.prox), type(given.bounds)):
+        statement, layout, names = _flattened(given, cache)
         earlier = earlier if layout is None else flat_result("warm_start", earlier, layout)
     fun, x0, prox, args, jac, hess, hessp, bounds, constraints = statement
     start = read_start(x0, options.get("initial_simplex"))
     n = len(start)
     lb, ub = read_bounds(bounds, n, names)
     check = bool(options.get("check_derivatives"))
-    term = read_prox(prox, n, errors, check, float(options.get("max_step", np.inf)))
+    form = read_terms(prox, n, errors, check, float(options.get("max_step", np.inf)))
     rules = Rules(read_steps(options, n), jac)
-    check_fun(fun)
+    if fun is None:
+        _check_without_fun(statement)
+    else:
+        check_fun(fun)
     autodiff = _read_autodiff(options.get("autodiff"), purpose, cache)
     warm_x, listed = read_warm_x(earlier, n), list_constraints(constraints)
 
@@ -92,15 +92,28 @@ def read_problem(
             "Start from a feasible point, or drop `keep_feasible`."
         )
 
-    if autodiff is not None and finite:
-        fun, jac, hess, hessp = autodiff.objective(Functions(fun, jac, hess, hessp), args, x)
-        args = ()
-    smooth = read_objective(fun, jac, hess, hessp, args, n, rules, errors, budget, workers)
-    problem = Problem(smooth, rows, term, x, lb, ub)
+    if fun is None:
+        smooth = zero_objective(errors, budget, workers)
+    else:
+        functions, own_args = Functions(fun, jac, hess, hessp), args
+        if autodiff is not None and finite:
+            functions, own_args = autodiff.objective(functions, args, x), ()
+        smooth = read_objective(*functions, own_args, n, rules, errors, budget, workers)
+    problem = Problem(smooth, rows, form.direct, x, lb, ub)
     problem.names = names
-    matrix, lifted_term = (None, None) if term is None else lift(term, n)
-    if matrix is not None and lifted_term is not None:
-        problem = LiftedProblem(problem, matrix, lifted_term)
+    if form.curved:
+        if purpose is Purpose.SOLVE_BY_GRADIENTS:
+            raise ValueError(
+                "The method 'ip-fb' needs a prox, which `Composed` with a function does not have. "
+                "Leave `method` out."
+            )
+        # An operator for one entry acts on that entry, flattened, and so does its function.
+        is_flat = isinstance(given.prox, Mapping)
+        flattener = None if layout is None or is_flat else Flattener(layout, cache)
+        reader = FitReader(problem, fun is not None, args, rules, errors, autodiff, flattener)
+        problem = reader.problem(form, at)
+    elif form.images:
+        problem = LiftedProblem(problem, form.images)
     return Reading(problem, autodiff, layout, earlier)
 
 
@@ -117,6 +130,19 @@ def _flattened(
     if (labels := labels_of(given.x0)) is not None:
         return by_label(given, labels), None, lambda j: f"x[{labels[j]!r}]"
     return given, None, None
+
+
+def _check_without_fun(statement: Statement) -> None:
+    if statement.prox is None:
+        raise TypeError(
+            "`fun` must be a function of x, but got None. It may be None only beside a `prox`."
+        )
+    for name in ("jac", "hess", "hessp"):
+        if callable(getattr(statement, name)):
+            raise ValueError(
+                f"`{name}` is a derivative of `fun`, which is None. The Jacobian of residuals goes "
+                "into their term: `Composed(op, r, jac=...)`."
+            )
 
 
 def _read_autodiff(name: Any, purpose: Purpose, cache: Cache | None) -> Autodiff | None:

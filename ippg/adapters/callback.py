@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from ippg.adapters.functions import accepts
+
 #: Takes a copy of x, in the form of `x0`, and a way to get the full result. True means stop.
 Callback = Callable[[Any, Callable[[], OptimizeResult]], bool]
 
@@ -47,18 +49,10 @@ def _form(callback: Any, method: str) -> str:
         return "xk"
     if list(signature.parameters) == ["intermediate_result"]:
         return "intermediate_result"
-    takes_one, takes_two = _accepts(signature, 1), _accepts(signature, 2)
+    takes_one, takes_two = accepts(signature, 1), accepts(signature, 2)
     if not (takes_one or takes_two):
         raise TypeError(
             f"`callback` takes {signature}, but must take (xk), (xk, state) or "
             "(intermediate_result)."
         )
     return "xk, state" if takes_two and (method == "trust-constr" or not takes_one) else "xk"
-
-
-def _accepts(signature: inspect.Signature, count: int) -> bool:
-    try:
-        signature.bind(*[None] * count)
-    except TypeError:
-        return False
-    return True

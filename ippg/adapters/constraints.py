@@ -12,13 +12,13 @@ from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 from ippg.adapters.arguments import read_floats
-from ippg.adapters.functions import Rules, check_fun, is_scheme, read_hessian
+from ippg.adapters.functions import Rules, check_fun, read_hessian, read_jacobian
 from ippg.adapters.options import read_step
 from ippg.arrays import Array, Matrix
 from ippg.autodiff.supply import Autodiff, Functions
 from ippg.problem import returns
 from ippg.problem.blocks import Block, LinearBlock, NonlinearBlock
-from ippg.problem.differences.rule import SCHEMES, Rule
+from ippg.problem.differences.rule import Rule
 from ippg.problem.matrices import own_csr
 from ippg.problem.user import UserFunction
 
@@ -124,17 +124,7 @@ class _Reader:
         return UserFunction(fun, self.errors, args, read), start, returns.precision_of(raw)
 
     def _jacobian(self, name: str, jac: Any, args: tuple, m: int) -> UserFunction | Rule:
-        if callable(jac):
-            read = partial(returns.as_jacobian, name, (m, self.n))
-            return UserFunction(jac, self.errors, args, read)
-        if is_scheme(jac):
-            return self.rules.named(jac)
-        if jac is None or jac is False:
-            return self.rules.default
-        raise ValueError(
-            f"`{name}` must be a function or one of {SCHEMES}, but got {reprlib.repr(jac)}. "
-            "For a constant Jacobian use `LinearConstraint`."
-        )
+        return read_jacobian(name, jac, args, (m, self.n), self.rules, self.errors)
 
     def _matrix(self, name: str, given: Any) -> Matrix:
         if not sparse.issparse(given):

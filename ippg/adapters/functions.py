@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+import inspect
 import reprlib
 from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 from scipy.optimize import HessianUpdateStrategy
 
 from ippg.adapters.options import Steps
-from ippg.arrays import Array
+from ippg.arrays import Array, Matrix
 from ippg.problem import returns
 from ippg.problem.budget import Budget
 from ippg.problem.differences.rule import FORWARD, SCHEMES, Rule
+from ippg.problem.matrices import SMALL_HESSIAN
 from ippg.problem.objective import Objective
 from ippg.problem.user import UserFunction
 from ippg.workers import Workers
@@ -60,6 +63,21 @@ def check_fun(fun: Any, name: str = "fun") -> None:
         raise TypeError(f"`{name}` must be a function of x, but got {reprlib.repr(fun)}.")
 
 
+def zero_objective(errors: dict[str, Any], budget: Budget, workers: Workers) -> Objective:
+    """For `fun=None`."""
+    fun, jac, hess = (UserFunction(part, errors) for part in (_zero, np.zeros_like, _zero_hessian))
+    return Objective(fun, jac, hess, None, budget, workers)
+
+
+def _zero(x: Array) -> float:
+    return 0.0
+
+
+def _zero_hessian(x: Array) -> Matrix:
+    shape = x.size, x.size
+    return np.zeros(shape) if x.size <= SMALL_HESSIAN else sparse.csr_array(shape)
+
+
 def read_objective(
     fun: Any,
     jac: Any,
@@ -93,6 +111,26 @@ def read_objective(
     )
 
 
+def read_jacobian(
+    name: str,
+    jac: Any,
+    args: tuple[Any, ...],
+    shape: tuple[int, int],
+    rules: Rules,
+    errors: dict[str, Any],
+) -> UserFunction | Rule:
+    if callable(jac):
+        return UserFunction(jac, errors, args, partial(returns.as_jacobian, name, shape))
+    if is_scheme(jac):
+        return rules.named(jac)
+    if jac is None or jac is False:
+        return rules.default
+    raise ValueError(
+        f"`{name}` must be a function or one of {SCHEMES}, but got {reprlib.repr(jac)}. "
+        "For a constant Jacobian use `LinearConstraint`."
+    )
+
+
 def read_hessian(
     name: str, hess: Any, args: tuple[Any, ...], n: int, rules: Rules, errors: dict[str, Any]
 ) -> UserFunction | Rule | None:
@@ -107,3 +145,12 @@ def read_hessian(
         f"`{name}` must be a function, one of {SCHEMES}, or a strategy such as `BFGS()`, but got "
         f"{reprlib.repr(hess)}. Wrap a constant matrix in a function."
     )
+
+
+def accepts(signature: inspect.Signature, count: int) -> bool:
+    """Whether a function can be called with so many positional arguments."""
+    try:
+        signature.bind(*[None] * count)
+    except TypeError:
+        return False
+    return True

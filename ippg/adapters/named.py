@@ -20,6 +20,7 @@ from ippg.labels import in_order, labels_of
 from ippg.problem.returns import FLOAT
 from ippg.prox import Blocks
 from ippg.prox._foreign import as_operator
+from ippg.term import matched_to
 
 #: The fields of a result that have a number per variable.
 _PER_VARIABLE = ("x", "jac", "subgradient", "y_bounds", "grad", "lagrangian_grad")
@@ -94,7 +95,7 @@ class Flattener:
         """The cache knows functions by identity, so it also keeps their wrappers."""
         if not callable(given) or isinstance(given, type):
             return given
-        key = "named", kind, name, Identity(given), self.layout
+        key = "named", kind.__name__, name, Identity(given), self.layout
         return fetch(self.cache, key, lambda: kind(given, self.layout, name))
 
     def _constraint(self, name: str, given: Any) -> Any:
@@ -133,10 +134,6 @@ class Flattener:
             if (pair := given.get(entry.name)) is not None:
                 limits[entry.start : entry.stop] = _limits(entry, pair)
         return limits
-
-
-def matched_to(op: Any, labels: list[Any]) -> Any:
-    return op
 
 
 def _check_prox(op: Any, name: Any, size: int) -> None:

@@ -128,7 +128,8 @@ def read_settings(options: dict[str, Any], method: str, errors: dict[str, Any]) 
         settings["regret"] = _regret(options["regret"])
     if "barrier" in options:
         settings["barrier"] = _barrier(options["barrier"], errors)
-    settings["cache"] = read_cache(options.get("cache"))
+    if "cache" in options:
+        settings["cache"] = read_cache(options["cache"])
     settings["verbosity"] = _verbosity(options)
     settings["history"] = bool(options.get("history"))
     settings["return_all"] = bool(options.get("return_all"))

@@ -9,8 +9,11 @@ import numpy as np
 
 from ippg.adapters.warm_start import unpack_auxiliary_y
 from ippg.analysis.inverse_hessian import InverseHessian
-from ippg.analysis.solution import Solution
+from ippg.analysis.solution import Solution, strict_constraints
 from ippg.arrays import Array
+from ippg.problem.fit.problem import FitPoint
+from ippg.problem.lifted import LiftedProblem
+from ippg.problem.magnitudes import first_magnitudes
 from ippg.problem.problem import Problem
 from ippg.solver.state import Multipliers
 
@@ -30,12 +33,24 @@ def read_solution(problem: Problem, result: Mapping[str, Any]) -> Solution:
     if not (np.isfinite(x).all() and np.isfinite(result["f"])):
         raise ValueError(f"`result` holds no solution: {result['message']}")
     x = np.clip(x, problem.lb[: x.size], problem.ub[: x.size])
-    if (lifting := problem.lifting) is not None:
-        x, y = np.append(x, lifting @ x), np.append(y, auxiliary_y)
-        subgradient = np.append(subgradient - lifting.T @ auxiliary_y, auxiliary_y)
-        y_bounds = np.pad(y_bounds, (0, added))
-    multipliers = Multipliers(y, subgradient, y_bounds)
-    return Solution.at(problem, x, result["g"], multipliers, _model_diagonal(result, problem.n))
+    if added:  # with u = 0, the links are what u stands for
+        x = np.append(x, problem.constraint_values(np.pad(x, (0, added)))[y.size :])
+    f, c = problem.objective(x), problem.constraint_values(x)
+    point = problem.point(x, f, c, strict_constraints(problem), first_magnitudes(problem))
+
+    # The result has one subgradient by x, of all terms together.
+    g = result["g"]
+    if isinstance(point, FitPoint) and g is not None:
+        subgradient -= point.gradient[: subgradient.size] - point.tangent.own.gradient
+        g -= point.tangent.value
+    if isinstance(problem, LiftedProblem):
+        subgradient -= problem.pull_back(point, auxiliary_y)
+    if problem.direct is None:
+        subgradient[:] = 0.0
+    multipliers = Multipliers(
+        np.append(y, auxiliary_y), np.append(subgradient, auxiliary_y), np.pad(y_bounds, (0, added))
+    )
+    return Solution.at(problem, point, g, multipliers, _model_diagonal(result, problem.n))
 
 
 def _model_diagonal(result: Mapping[str, Any], n: int) -> Array | None:

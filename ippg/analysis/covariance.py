@@ -8,14 +8,18 @@ from ippg.analysis.active import find_active_set
 from ippg.analysis.hessian import by_columns
 from ippg.analysis.solution import Solution
 from ippg.analysis.system import System, factor_system, free_variables
+from ippg.analysis.valley import measured_inverse
 from ippg.arrays import Array
 from ippg.hessians.convexify import is_definite
+from ippg.problem.fit.problem import FitPoint
 from ippg.problem.problem import Problem
 
 #: The matrix then takes 7 GB, and forming it about four times as much.
 _MOST_VARIABLES = 30_000
 #: In a singular system, a variance is unknown if the Hessian's error could change it by this share.
 _UNRELIABLE = 0.01
+#: If it could by this share, a differenced Hessian is measured again.
+_ROUGH = 1e-3
 #: A variance under this share of the variable's own compliance is a rounded zero.
 _ROUNDING = 1e-14
 #: Negative eigenvalues of the correlations count from this size on.
@@ -36,7 +40,7 @@ def check_covariance_size(problem: Problem) -> None:
 def covariance(solution: Solution) -> tuple[Array, str | None]:
     """The matrix, and a warning if it is singular or not a covariance at all."""
     size, free = solution.size, free_variables(solution)
-    solution, hessian = by_columns(solution, free)
+    solution, hessian = by_columns(solution, free, gauss_newton=True)
     if hessian.unknown.any():
         return np.full((size, size), np.nan), (
             "`covariance` is NaN: the Hessian is not finite, or no probe stays feasible, along "
@@ -44,9 +48,14 @@ def covariance(solution: Solution) -> tuple[Array, str | None]:
         )
     system = factor_system(solution, find_active_set(solution, hessian.diagonal), hessian)
     matrix = _inverse(system, free)
+    doubt, variances = (matrix * matrix) @ hessian.error[:size], np.abs(matrix.diagonal())
+    is_rough = system.undetermined.any() or (doubt > _ROUGH * variances).any()
+    # Values would show the curvature that is left out of a fit's.
+    has_values = hessian.differenced and not isinstance(solution.point, FitPoint)
+    if is_rough and has_values and (better := measured_inverse(system, matrix)) is not None:
+        return better, None
     if system.undetermined.any():
-        doubt = (matrix * matrix) @ hessian.error[:size]
-        unknown = ~(doubt <= _UNRELIABLE * np.abs(matrix.diagonal())) | system.undetermined[:size]
+        unknown = ~(doubt <= _UNRELIABLE * variances) | system.undetermined[:size]
         matrix[unknown], matrix[:, unknown] = np.nan, np.nan
         matrix[unknown, unknown] = np.inf
         return matrix, (

@@ -9,15 +9,17 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from ippg.analysis.solution import Solution, constraint_gradient, lagrangian_gradient, unlifted
+from ippg.analysis.fit import FitParts
+from ippg.analysis.solution import Solution, constraint_gradient, lagrangian_gradient
 from ippg.arrays import EPS, Array, Matrix, dense
 from ippg.problem import hessians
 from ippg.problem.differences.region import Region
 from ippg.problem.differences.rule import CENTRAL, Rule
 from ippg.problem.differences.stencil import Steps
 from ippg.problem.differences.sweep import BATCH_ENTRIES, Sweep
+from ippg.problem.fit.problem import FitPoint
+from ippg.problem.lifted import LiftedProblem
 from ippg.problem.matrices import largest, scale_columns, scale_rows
-from ippg.problem.point import Point
 from ippg.problem.user import UserFunction
 
 #: Even an exact Hessian is trusted only to this share of its diagonal, for the rounding of a solve.
@@ -42,11 +44,12 @@ class Hessian(NamedTuple):
     diagonal: Array  # its rough diagonal, made positive
     error: Array  # curvature under d @ (error * d) along a direction d cannot be told from none
     unknown: Array  # the free variables whose curvature is not finite, or out of reach
+    differenced: bool = True  # whether some part of it is
 
 
 def rough_diagonal(solution: Solution, measured: Array | None = None) -> Array:
     """A positive diagonal: what was measured, and elsewhere what is typical of that."""
-    size, lifting = solution.size, solution.problem.lifting
+    size, problem = solution.size, solution.problem
     scales, objective = solution.scales.variables[:size], solution.scales.objective
     changes = np.zeros(size) if measured is None else measured[:size] * scales**2
     known = changes > EPS * objective
@@ -56,18 +59,21 @@ def rough_diagonal(solution: Solution, measured: Array | None = None) -> Array:
         others = changes[known] if known.any() else np.abs(solution.point.gradient[:size]) * scales
         typical = np.median(others[others > 0]) if others.any() else objective
     diagonal = np.where(known, changes, max(typical, _FAINTEST * objective)) / scales**2
-    if lifting is None:
+    if not isinstance(problem, LiftedProblem):
         return diagonal
-    compliance = (lifting * lifting) @ (1 / diagonal)
+    compliance = problem.lifted_magnitudes(diagonal**-0.5) ** 2
     return np.append(diagonal, np.where(compliance > 0, 1 / compliance, 1.0))
 
 
-def by_columns(solution: Solution, free: Array, order: int = 2) -> tuple[Solution, Hessian]:
+def by_columns(
+    solution: Solution, free: Array, order: int = 2, gauss_newton: bool = False
+) -> tuple[Solution, Hessian]:
     """The Hessian as a matrix, at `order` gradients per free variable for what is not exact.
 
-    The solution comes back with the scales that the differences were taken with.
+    With `gauss_newton`, it leaves out the curvature of the functions inside smooth terms. The
+    solution comes back with the scales that the differences were taken with.
     """
-    columns, parts = free[: solution.size].nonzero()[0], _Parts(solution)
+    columns, parts = free[: solution.size].nonzero()[0], Parts(solution, gauss_newton)
     exact = _columns_of(parts.exact(), columns, solution.size)
     longest = np.full(solution.problem.n, np.inf)
     for rounds_left in reversed(range(_MOST_ROUNDS)):
@@ -83,7 +89,7 @@ def by_columns(solution: Solution, free: Array, order: int = 2) -> tuple[Solutio
         if not (rounds_left and parts.any_differenced and (misjudged.any() or too_long.any())):
             break
         solution = solution.rescaled(scales)
-        parts = _Parts(solution)
+        parts = Parts(solution, gauss_newton)
 
     matrix, unknown = _finite_part(exact + differenced, free[: solution.size])
     diagonal = rough_diagonal(solution, measured)
@@ -97,12 +103,14 @@ def by_columns(solution: Solution, free: Array, order: int = 2) -> tuple[Solutio
     matrix = sparse.csr_array(matrix - skew)
     matrix.resize((n, n))
     matrix = matrix.toarray() if n <= _SMALL or matrix.nnz > _FILLED * n * n else matrix
-    return solution, Hessian(matrix, diagonal, error, _padded(unknown, solution))
+    return solution, Hessian(
+        matrix, diagonal, error, _padded(unknown, solution), parts.any_differenced
+    )
 
 
 def by_products(solution: Solution, free: Array, most: int) -> Hessian | None:
     """The Hessian as an operator that allows `most` products; None if a matrix comes for free."""
-    parts, size, n = _Parts(solution), solution.size, solution.problem.n
+    parts, size, n = Parts(solution), solution.size, solution.problem.n
     exact = parts.exact()
     if not (parts.any_differenced or isinstance(exact, LinearOperator)):
         return None
@@ -122,15 +130,18 @@ def by_products(solution: Solution, free: Array, most: int) -> Hessian | None:
     return Hessian(operator, diagonal, parts.error(diagonal, 2), free & ~np.isfinite(rows))
 
 
-class _Parts:
+class Parts:
     """The functions that have a Hessian of their own, and the sum of the others."""
 
-    def __init__(self, solution: Solution) -> None:
-        self.solution, self.problem = solution, unlifted(solution.problem)
-        n, m, point, smooth = self.problem.n, self.problem.m, solution.point, self.problem.smooth
-        self.point = Point(
-            point.x[:n], point.f, point.c[:m], point.gradient[:n], point.jacobian[:m, :n]
-        )
+    def __init__(self, solution: Solution, gauss_newton: bool = False) -> None:
+        self.solution, self.problem, point = solution, solution.problem, solution.point
+        self.fit, self.point = None, point
+        if isinstance(point, FitPoint):
+            self.fit = FitParts(solution, gauss_newton)
+            self.problem, self.point = self.fit.problem.plain, point.tangent.own
+        elif isinstance(lifted := solution.problem, LiftedProblem):
+            self.problem, self.point = lifted.inner, lifted.unlifted(point)
+        n, m, smooth = self.problem.n, self.problem.m, self.problem.smooth
         self.y, self.strict = solution.multipliers.y[:m], solution.strict[:m]
         self.magnitudes = solution.magnitudes[:n]
         self.exact_objective = smooth.hessp is not None or isinstance(smooth.hess, UserFunction)
@@ -140,7 +151,11 @@ class _Parts:
         for block in curved:
             if block not in self.exact_blocks:
                 self.weights[block.rows] = self.y[block.rows]
-        self.any_differenced = self.weights.any() or not self.exact_objective
+        #: The fit, if the curvature of its functions counts.
+        self.curved_fit = self.fit if self.fit and self.fit.weights.any() else None
+        self.any_differenced = bool(
+            self.weights.any() or not self.exact_objective or self.curved_fit
+        )
 
     def exact(self) -> Any:
         problem, point, typical_x = self.problem, self.point, self.magnitudes
@@ -150,7 +165,7 @@ class _Parts:
         ]
         if self.exact_objective:
             parts.append(problem.objective_hessian(point, self.strict, typical_x))
-        return hessians.total(parts, problem.n)
+        return hessians.total(parts + ([self.fit.gauss_newton()] if self.fit else []), problem.n)
 
     def differences(self, columns: Array, order: int) -> tuple[Matrix, Array]:
         """These columns, and by how much the two probes disagree on each diagonal entry."""
@@ -185,7 +200,9 @@ class _Parts:
         solution = self.solution
         # Where the objective is flat along a curve, an inexact x sees this much curvature.
         reach = np.maximum(np.abs(solution.point.x), solution.scales.variables)
-        error = _EXACT_ERROR * diagonal + np.abs(solution.residual()) / reach
+        error = _EXACT_ERROR * diagonal
+        if self.any_differenced or self.fit is None:  # J.T @ J stays singular beside that curve
+            error = error + np.abs(solution.residual()) / reach
         if self.any_differenced:
             size, lengths = solution.size, self._steps(order)
             rounding = np.where(lengths > 0, solution.gradient_noise(diagonal)[:size] / lengths, 0)
@@ -199,6 +216,7 @@ class _Parts:
         twice = any(self.weights[b.rows].any() for b, _ in problem.constraints.differenced) or (
             problem.smooth.differencer is not None and not self.exact_objective
         )
+        twice = twice or bool(self.curved_fit and self.curved_fit.problem.residuals.differencers)
         precision = self.solution.precision ** (2 / 3 if twice else 1)
         return precision ** (1 / (order + 1))
 
@@ -208,21 +226,26 @@ class _Parts:
         return np.minimum(steps, (self.problem.ub - self.problem.lb) / 4)
 
     def _region(self) -> Region:
-        if self.exact_objective:  # only constraints are called
+        if self.exact_objective and not self.curved_fit:  # only constraints are called
             return Region(self.point.x, self.problem.lb, self.problem.ub)
         return self.problem.region(self.point, self.strict)
 
     def _gradient_here(self) -> Array:
         total = self.point.jacobian.T @ self.weights
+        if self.curved_fit:
+            total = total + self.curved_fit.gradient_here()
         return total if self.exact_objective else total + self.point.gradient
 
     def _sample(self, probes: Array) -> Array:
+        return np.array([self._gradient_at(x) for x in probes])
+
+    def _gradient_at(self, x: Array) -> Array:
         problem, weights, typical_x = self.problem, self.weights, self.magnitudes
         if self.exact_objective:
-            return np.array([constraint_gradient(problem, x, weights, typical_x) for x in probes])
-        return np.array(
-            [lagrangian_gradient(problem, x, weights, self.strict, typical_x) for x in probes]
-        )
+            total = constraint_gradient(problem, x, weights, typical_x)
+        else:
+            total = lagrangian_gradient(problem, x, weights, self.strict, typical_x)
+        return total + self.curved_fit.gradient(x, typical_x) if self.curved_fit else total
 
 
 def _columns_of(hessian: Any, columns: Array, n: int) -> Matrix:

@@ -10,6 +10,8 @@ import numpy as np
 from ippg.arrays import Array, largest
 from ippg.problem.blocks import LinearBlock, NonlinearBlock
 from ippg.problem.differences.region import Region
+from ippg.problem.fit.lifted import LiftedFit
+from ippg.problem.fit.problem import FitProblem
 from ippg.problem.lifted import LiftedProblem
 from ippg.problem.magnitudes import first_magnitudes
 from ippg.problem.point import Point
@@ -41,14 +43,12 @@ class Solution:
     def at(
         cls,
         problem: Problem,
-        x: Array,
+        point: Point,
         g: float | None,
         multipliers: Multipliers,
         diagonal: Array | None,
     ) -> Solution:
         """`diagonal` is that of the method's model of the Hessian, if there is one."""
-        f, c = problem.objective(x), problem.constraint_values(x)
-        point = problem.point(x, f, c, strict_constraints(problem), first_magnitudes(problem))
         # The multiplier of a fixed variable is NaN if its gradient is differenced.
         known = Multipliers(*(np.nan_to_num(part) for part in multipliers))
         solution = cls(problem, point, g, known, Scales(np.ones(problem.n), 1.0))
@@ -148,11 +148,12 @@ def lagrangian_gradient(
     problem: Problem, x: Array, y: Array, strict: Array, typical_x: Array
 ) -> Array:
     """The gradient of f + y @ c."""
-    if isinstance(problem, LiftedProblem):
+    is_fit = isinstance(problem, FitProblem | LiftedFit)
+    if isinstance(problem, LiftedProblem) and not is_fit:
         n, m = problem.inner.n, problem.inner.m
         own = lagrangian_gradient(problem.inner, x[:n], y[:m], strict[:m], typical_x[:n])
         return np.concatenate([own + problem.lifting.T @ y[m:], -y[m:]])
-    if problem.smooth.differencer is None:
+    if problem.smooth.differencer is None and not is_fit:
         return problem.smooth.gradient(x) + constraint_gradient(problem, x, y, typical_x)
     point = problem.point(x, problem.objective(x), problem.constraint_values(x), strict, typical_x)
     return point.gradient + point.jacobian.T @ y

@@ -32,6 +32,7 @@ class System(NamedTuple):
     active_set: ActiveSet
     hessian: Hessian
     solve: Solve  # as `Face.factor` describes
+    ridge: Array  # what that adds to the Hessian's diagonal
     undetermined: Array  # the variables that take part in a direction without curvature
 
 
@@ -51,15 +52,15 @@ def factor_system(solution: Solution, active_set: ActiveSet, hessian: Hessian) -
     def with_ridge(ridge: Array) -> Solve:
         return _factor(face, Curvature(ridge, matrix, None, hessian.diagonal))
 
-    solve = with_ridge(_RIDGE * hessian.diagonal)
+    solve = with_ridge(ridge := _RIDGE * hessian.diagonal)
     share, direction = _weakest_direction(solve, face, hessian.error)
     if share < _SINGULAR:
-        return System(solution, active_set, hessian, solve, np.zeros(direction.size, bool))
-    solve = with_ridge(2 * hessian.error)
+        return System(solution, active_set, hessian, solve, ridge, np.zeros(direction.size, bool))
+    solve = with_ridge(ridge := 2 * hessian.error)
     direction = np.abs(_weakest_direction(solve, face, hessian.error)[1])
     direction[solution.size :] = 0.0
     involved = ~(direction <= 0.1 * largest(direction)) & ~active_set.still
-    return System(solution, active_set, hessian, solve, involved)
+    return System(solution, active_set, hessian, solve, ridge, involved)
 
 
 def factor_normals(face: Face) -> Solve:

@@ -173,3 +173,23 @@ def test_its_calls_stay_inside_and_are_counted():
 def test_only_a_solve_that_ran_to_its_end_gets_one():
     assert np.isnan(least_squares(maxiter=1).covariance).all()
     assert "covariance" not in least_squares(covariance=False)
+
+
+def test_a_valley_too_narrow_for_differences_along_the_axes():
+    times = np.linspace(0, 1, 25)
+    best, wobble = np.array([1.0, 1.0, 1.0, 3.0, 1.5, 5.0]), 1e-9 * np.cos(40 * times)
+
+    def curve(b):
+        return np.exp(-np.outer(times, b[1::2])) @ b[::2]
+
+    res = minimize_ip(
+        lambda b: np.sum((curve(b) - curve(best) - wobble) ** 2) / 2, best, covariance=True
+    )
+    jacobian = np.array([curve(res.x + 1e-30j * axis).imag for axis in np.eye(6)]).T * 1e30
+    expected = np.linalg.norm(np.linalg.pinv(jacobian), axis=1)
+    np.testing.assert_allclose(np.sqrt(np.diag(res.covariance)), expected, rtol=0.01)
+
+
+def test_a_matrix_that_cannot_fit_is_refused_before_the_first_call():
+    with pytest.raises(ValueError, match="`covariance` would be a dense 200,000 x 200,000"):
+        minimize_ip(lambda x: 1 / 0, np.ones(200_000), covariance=True)

@@ -56,6 +56,21 @@ OPERATORS = {
     "Blocks": lambda t: P.Blocks([(range(4), P.Simplex(t)), ([5, 6, 8], P.L1(0.7 * t))]),
     "Composed": lambda t: P.Composed(P.L1(0.5 * t), DIFFERENCE),
     "Composed-matrix": lambda t: P.Composed(P.Ball(), DENSE + t * np.eye(4, N)),
+    "Sum": lambda t: P.L1(0.3 * t) + P.GroupL2([[0, 1], [2, 3, 4]], 0.4 * t),
+    "Sum-lifted": lambda t: P.L2Norm(0.5 * t) + P.Composed(P.L1(0.4), DIFFERENCE, 0.1 * t),
+    "SumSquares": lambda t: P.SumSquares(t),
+    "Huber": lambda t: P.Huber(0.5 * t),
+    "Hinge": lambda t: P.Hinge(0.5 * t),
+    "Quantile": lambda t: P.Quantile(0.3 * t),
+    "SumLargest": lambda t: P.SumLargest(3, t),
+    "SortedL1": lambda t: P.SortedL1(t * np.linspace(0.8, 0.1, N)),
+    "TotalVariation": lambda t: P.TotalVariation((3, 3), 0.2 * t),
+    "Rows": lambda t: P.Rows(P.Simplex(t), (3, 3)),
+    "SemiContinuous": lambda t: P.SemiContinuous(0.2 * t, 0.8 * t),
+    "squares-of-function": lambda t: P.Composed(
+        P.SumSquares(), lambda x: np.sin(t * DENSE @ x) - 2
+    ),
+    "L1-of-function": lambda t: P.Composed(P.L1(0.5), lambda x: np.tanh(t * DENSE @ x / 2) - 0.1),
     "own": lambda t: soft_threshold(0.6 * t),
     "own-without-value": lambda t: lambda v, step: soft_threshold(0.6 * t)(v, step)[0],
 }

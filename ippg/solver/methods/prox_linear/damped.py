@@ -1,0 +1,62 @@
+"""The damped normal equations of a model, on the variables that are free to move."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+from scipy.linalg import lapack
+
+from ippg.arrays import Array, largest
+from ippg.hessians.curvature import Curvature
+from ippg.jacobians import Diagonal
+from ippg.kkt.systems import Linearized, factor
+
+Solve: TypeAlias = Callable[[Array], Array]
+
+#: A pivot under this share of its diagonal entry has lost most digits to the squaring of J.
+_LOST = 1e-11
+#: The least damping of a sparse system, whose factors cannot tell that it is singular.
+_LEAST_SPARSE = 1e-14
+
+
+def factor_damped(
+    curvature: Curvature, damping: float, metric: Array, free: Array | None, root: Callable | None
+) -> Solve | None:
+    """A solver with curvature + damping * metric, or None if that is not positive definite.
+
+    `root` gives a dense R with R.T @ R = curvature, if there is one.
+    """
+    if not curvature.is_dense:
+        return _by_kkt_layer(curvature.plus(max(damping, _LEAST_SPARSE) * metric), metric, free)
+    matrix, added = curvature.matrix.copy(), damping * metric
+    matrix.ravel()[:: metric.size + 1] += added
+    chosen = None if free is None else free.nonzero()[0]
+    if chosen is not None:
+        if not chosen.size:
+            return np.zeros_like
+        matrix = matrix[chosen[:, None], chosen]
+    upper, failed = lapack.dpotrf(matrix)
+    pivots = upper.diagonal()
+    if failed or largest(matrix.diagonal() / (pivots * pivots)) * _LOST > 1:
+        if root is None:
+            return None
+        stacked = np.vstack([root(), np.diag(np.sqrt(added))])
+        upper = lapack.dgeqrf(stacked if chosen is None else stacked[:, chosen])[0][: len(matrix)]
+    if chosen is None:
+        return lambda right: lapack.dpotrs(upper, right)[0]
+
+    def solve(right: Array) -> Array:
+        d = np.zeros(right.size)
+        d[chosen] = lapack.dpotrs(upper, right[chosen])[0]
+        return d
+
+    return solve
+
+
+def _by_kkt_layer(damped: Curvature, metric: Array, free: Array | None) -> Solve | None:
+    none, moving = np.zeros(0), np.ones(metric.size) if free is None else 1.0 * free
+    held = Linearized(Diagonal(moving), 1.0, False)
+    solve = factor(damped, held, np.zeros((0, metric.size)), none, metric + damped.diagonal)
+    return solve and (lambda right: solve(right, none)[0])
