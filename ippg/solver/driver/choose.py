@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from ippg.problem.problem import Problem
 from ippg.solver import subset
-from ippg.solver.methods import interior, lbfgs, splitting, sqp
+from ippg.solver.methods import interior, lbfgs, prox_linear, splitting, sqp
 from ippg.solver.path import Path, Start
 from ippg.solver.settings import Settings
 
@@ -24,6 +24,7 @@ class Choice(NamedTuple):
 #: In the order in which they are asked. A solve that needs more steps than the number is rare,
 #: and usually held back by poor scales.
 METHODS = {
+    "prox_linear": (prox_linear, inf),
     "subset": (subset, inf),
     "splitting": (splitting, inf),
     "interior": (interior, inf),
