@@ -1,13 +1,16 @@
 """Shifted, Blocks and Composed, with our operators and with other people's."""
 
+import pickle
+
 import numpy as np
 import pyproximal
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
 
 from ippg import prox as P
-from ippg.term import normal_form
+from ippg.term import matched_to, normal_form
 from tests.prox.cases import COMPOSED, WITH_PROX, N, each
 
 
@@ -113,3 +116,64 @@ def test_the_smallest_max_step_of_the_parts_holds():
     limited.max_step = 0.5
     op = P.Blocks([([0], P.L1()), ([1], P.Composed(P.Shifted(limited, 1), [[2.0]]))])
     assert op.max_step == 0.5
+
+
+def test_sums_and_multiples_read_as_written():
+    assert 2 * P.L1(0.5) == P.L1() * 1 == P.L1(4) / 4
+    assert P.L1() + P.Ball() + P.Hinge() == sum([P.L1(), P.Ball(), P.Hinge()])
+    assert (shrink + P.Ball()).terms == (shrink, P.Ball())
+    assert (0 * (P.SCAD(1) + P.MCP(1, 2) + P.L1()))([1.0, 2.0]) == 0
+    assert (0 * P.Simplex())([1.0, 2.0]) == np.inf
+
+
+def test_a_multiple_of_a_foreign_prox_scales_its_step_value_and_limit(rng):
+    theirs, v = pyproximal.L1(), rng.normal(size=4)
+    theirs.max_step = 3.0
+    op = 2 * P.Sum([theirs])
+    assert_allclose(op.prox(v, 0.3), P.L1(2).prox(v, 0.3))
+    assert (op(v), op.max_step) == (pytest.approx(P.L1(2)(v)), 1.5)
+
+
+def test_rows_of_a_foreign_prox_or_a_spectrum_are_taken_one_by_one(rng):
+    v, nuclear = rng.normal(size=8), P.Nuclear((2, 2))
+    assert_allclose(P.Rows(shrink, (2, 4)).prox(v, 0.3), shrink(v, 0.3))
+    each_row = [nuclear.prox(row, 0.3) for row in v.reshape(2, 4)]
+    assert_allclose(P.Rows(nuclear, (2, 4)).prox(v, 0.3), np.ravel(each_row))
+
+
+def test_a_function_keeps_its_place_in_the_normal_form(rng):
+    matrix, x = rng.normal(size=(3, 4)), rng.normal(size=6)
+    inner = P.Shifted(2 * P.Composed(P.L1(), np.sin, offset=0.5), [1, 2, 3])
+    op = P.Blocks([([5, 0, 1, 2], P.Composed(inner, matrix, offset=1.0))]) + P.L1()
+    direct, images, (curved,) = normal_form(op, 6)
+    assert not images
+    on_function = curved.op(curved.r(curved.matrix @ x + curved.offset))
+    assert direct.value(x) + on_function == pytest.approx(op(x))
+    assert P.Composed(P.L1(), np.sin, "3-point") == P.Composed(P.L1(), r=np.sin, jac="3-point")
+
+
+def test_a_linear_operator_may_overwrite_or_return_its_argument(rng):
+    def doubled(v):
+        v *= 2
+        return v
+
+    op = P.Composed(P.L1(), LinearOperator((2, 2), doubled, doubled))
+    (image,) = normal_form(P.Blocks([([2, 0], op)]), 3).images
+    x = np.array([1.0, 2.0, 3.0])
+    assert_array_equal(image.matrix @ x, [6, 2])
+    assert_array_equal(image.matrix.T @ x[:2], [4, 0, 2])
+    assert_array_equal(x, [1, 2, 3])
+
+
+def test_labels_survive_combinations_and_pickles():
+    pd = pytest.importorskip("pandas")
+    values = pd.Series({"b": 2.0, "c": 3.0, "a": 1.0})
+
+    def model(v, matrix, pair):
+        shifted = P.Shifted(3 * P.MCP(v, 2), v)
+        return shifted + P.Blocks([([0, 2], P.Box(0, pair))]) + 2 * P.Composed(P.L1(), matrix)
+
+    labelled = model(values, values.to_frame().T, values[["c", "a"]])
+    matched = matched_to(pickle.loads(pickle.dumps(labelled)), ["a", "b", "c"])
+    assert matched == model([1, 2, 3], [[1, 2, 3]], [1, 3])
+    assert matched_to(matched, ["a", "b", "c"]) == matched

@@ -1,5 +1,7 @@
 """Ties, degenerate spectra, vanishing parameters and large sizes."""
 
+import sys
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -167,3 +169,57 @@ def test_many_vectors_are_sparse_and_decoupled(rng):
     jacobian = groups._linearize(v, 1.0)[1]
     plain = LowRank(jacobian.diagonal, jacobian.vectors, jacobian.weights)
     assert_allclose(plain.resolvent(0.5, v**2)(v), jacobian.resolvent(0.5, v**2)(v))
+
+
+@pytest.mark.parametrize("kind", ["noise", "walk", "periodic", "steps"])
+@pytest.mark.parametrize("weight", [1e-3, 0.7, 40.0])
+def test_the_prox_of_a_long_variation_meets_its_optimality_conditions(kind, weight, rng):
+    n = 3001
+    v = {
+        "noise": rng.normal(size=n),
+        "walk": 1e3 + rng.normal(size=n).cumsum(),
+        "periodic": np.sin(np.arange(n) / 5) * np.linspace(1, 2, n),
+        "steps": rng.integers(3, size=n // 7 + 1).repeat(7)[:n] * 1.0,
+    }[kind]
+    x = P.TotalVariation(n, weight).prox(v, 1.0)
+    forces, jumps = np.cumsum(x - v), np.sign(np.diff(x))
+    assert abs(forces[-1]) < 1e-8
+    assert np.abs(forces).max() < weight + 1e-8
+    assert np.abs(forces[:-1] - weight * jumps)[jumps != 0].max(initial=0) < 1e-8
+
+
+def test_long_sorted_weights_give_the_isotonic_fit(rng):
+    v, weights = 3 * rng.normal(size=2500), np.sort(rng.uniform(0, 6, 2500))[::-1]
+    x = P.SortedL1(weights).prox(v, 1.0)
+    # What the prox takes away lies in the dual ball, and attains the norm.
+    assert np.all(np.cumsum(np.sort(np.abs(v - x))[::-1]) <= np.cumsum(weights) + 1e-9)
+    assert (v - x) @ x == pytest.approx(P.SortedL1(weights)(x), rel=1e-12)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda k: P.Rows(P.Simplex(), (k, 3)),
+        lambda k: P.Rows(P.L1([1, 2, 3]) + P.L2Norm(), (k, 3)),
+        lambda k: P.Rows(P.Blocks([([0, 2], P.Shifted(P.Ball(), [1, 2]))]), (k, 3)),
+        lambda k: P.Rows(P.SortedL1([3, 2, 1]), (k, 3)),
+        lambda k: P.GroupL2(np.arange(3 * k).reshape(k, 3)),
+        lambda k: P.GroupL2([*np.arange(3, 3 * k).reshape(-1, 3).tolist(), [0], [1, 2]]),
+    ],
+)
+def test_many_rows_or_groups_take_no_python_loop(make, rng):
+    lines, v = [], rng.normal(size=3 * 20_000)
+
+    def trace(frame, event, argument):
+        lines.append(event)
+        return trace
+
+    before = sys.gettrace()
+    sys.settrace(trace)
+    try:
+        op = make(20_000)
+        value = op(op.prox(v, 0.5))
+    finally:
+        sys.settrace(before)
+    assert np.isfinite(value)
+    assert len(lines) < 15_000
