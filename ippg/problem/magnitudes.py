@@ -10,11 +10,13 @@ import numpy as np
 from scipy import sparse
 
 from ippg.arrays import Array
+from ippg.problem.evaluator import Evaluator
 from ippg.problem.point import Point
 from ippg.problem.problem import Problem
 
 _ORDINARY = 1e-2  # magnitudes from here to 1 count as 1
 _FAINT = 1e-6  # an effect this far from the others' hints at other units
+_SMALL_SHARE = 1e-4  # of a variable's unit, over which its slope should hardly change
 
 
 def first_magnitudes(problem: Problem) -> Array:
@@ -55,11 +57,29 @@ def start_and_magnitudes(problem: Problem, known: Array | None) -> tuple[Point, 
         faint &= (share < by_chance) & (share > _FAINT**2)
         if faint.any():  # a slope that grows with the step is only curvature
             faint &= share_at(10 / _FAINT) < 3 * share
+            faint &= _keeps_its_slope(problem, start, np.where(faint, 1 / share, 0.0), better)
         better = np.where(faint, 1 / share, better)
     ratio = better / typical_x
     if problem.differenced and (ratio.max() > 1e3 or ratio.min() < 1e-3):
         start = problem.point(x, f, c, strict, better)
     return start, _settled(problem, better)
+
+
+def _keeps_its_slope(problem: Problem, start: Point, sizes: Array, typical_x: Array) -> Array:
+    """Marks the variables that a small share of these sizes leaves as they were.
+
+    The others are faint only beside a variable that starts far from its own solution.
+    """
+    evaluator = Evaluator(problem, problem.strict_at(start.c))
+    for sign in 1, -1:
+        move = -sign * _SMALL_SHARE * np.copysign(sizes, start.gradient)
+        trial = evaluator.trial(np.clip(start.x + move, problem.lb, problem.ub))
+        if np.isfinite(f := evaluator.value(trial)):
+            if problem.differenced:  # longer differences have shown it already
+                return sizes > 0
+            there = problem.point(trial.x, f, trial.c, evaluator.strict, typical_x)
+            return np.abs(there.gradient - start.gradient) <= np.abs(start.gradient)
+    return np.zeros(sizes.size, bool)
 
 
 def _settled(problem: Problem, typical_x: Array) -> Array:

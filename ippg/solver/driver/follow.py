@@ -130,16 +130,17 @@ class Follower:
 
     def _ray(self, state: State, strict: Array) -> Ending | None:
         """A method whose steps do not grow would take for ever to run away."""
-        (earlier, g), point = self._ray_start, state.point
+        point, monitor = state.point, self.monitor
+        # The last stretch has settled what is bounded, and the whole way is the more exact.
+        bases = self._ray_start, (monitor.start, monitor.first_g)
         self._ray_start, self._next_ray = (point, state.g), 2 * max(self.nit, _FIRST_RAY)
-        way = point.x - earlier.x
-        if largest(np.abs(way) / self.monitor.scaling.typical) < _LONG_WAY:
-            return None
-        g_rise = (state.g or 0.0) - (g or 0.0)
-        fall = -point.gradient.dot(way) - g_rise
-        is_straight = fall >= _STRAIGHT * (earlier.f - point.f - g_rise) > 0
-        if is_straight and falls_without_end(self.monitor, point, state.g, way, fall, strict):
-            return endings.unbounded(state)
+        for earlier, g in bases:
+            way, g_rise = point.x - earlier.x, (state.g or 0.0) - (g or 0.0)
+            fall = -point.gradient.dot(way) - g_rise
+            is_long = largest(np.abs(way) / monitor.scaling.typical) >= _LONG_WAY
+            is_straight = fall >= _STRAIGHT * (earlier.f - point.f - g_rise) > 0
+            if is_long and is_straight and falls_without_end(monitor, state, way, fall, strict):
+                return endings.unbounded(state)
         return None
 
     def _divergence(self, state: State) -> Ending | None:
@@ -151,7 +152,7 @@ class Follower:
             return None
         falling = -point.gradient.dot(point.x) - (state.g or 0.0)
         fall = self.monitor.tolerances.first_value - point.f
-        first_slope = largest(np.abs(self.monitor.start.gradient) * scaling.typical)
+        first_slope = self.monitor.first_slope
         if falling > _STILL_FALLING * first_slope and fall > _FALLEN * first_slope:
             return endings.unbounded(state)
         return endings.stalled(state, endings.DRIFT)

@@ -40,6 +40,11 @@ class Criteria:
         # A start far out says nothing of how near zero the solution may be.
         self._typical_x = np.where(start.x == 0, scaling.typical, np.minimum(scaling.typical, 1.0))
 
+    @property
+    def first_slope(self) -> float:
+        """The most that one variable changes f at the start, to first order."""
+        return largest(np.abs(self.start.gradient) * self.scaling.typical)
+
     def differentiate(self, x: Array, f: float, c: Array, strict: Array) -> Point:
         """The derivatives at x, where f and c are known."""
         return self.problem.point(x, f, c, strict, self._typical_x)

@@ -106,7 +106,7 @@ def accuracy_remark(finding: Finding) -> str:
     # The relative error of x, as if the problem were well conditioned.
     energy = gain.stiffness.dot(gain.scales.variables * gain.scales.variables)
     if finding.has_vanished:
-        energy = max(energy, min(probes.fall, 1.0))
+        energy = max(energy, min(max(probes.fall, probes.criteria.first_slope), 1.0))
     accuracy = float(np.sqrt(2 * gain.left / energy)) if energy > 2 * gain.left > 0 else 0.0
     if accuracy <= (_NOTABLE if gain.left <= gain.allowed else 1.0) * probes.criteria.dual_tol:
         return ""

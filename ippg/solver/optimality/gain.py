@@ -90,13 +90,15 @@ def measure_gain(probes: Probes, evidence: Evidence) -> Gain:
 
 
 def has_vanished(probes: Probes, gain: Gain) -> bool:
-    """Whether the objective is 0, to the rounding of its fall from the start.
+    """Whether the objective is 0, to the rounding of its fall or its slope at the start.
 
     One that could fall further would hardly be that near 0 by chance.
     """
     size = abs(probes.point.f) + abs(probes.g or 0.0) + gain.left
     is_known = gain.feasible and probes.g is not None
-    return is_known and size < probes.problem.precision * min(probes.fall, 1.0)
+    if not (is_known and size < probes.problem.precision):
+        return False
+    return size < probes.problem.precision * max(probes.fall, probes.criteria.first_slope)
 
 
 def error_may_hide_a_valley(probes: Probes, gain: Gain) -> bool:
