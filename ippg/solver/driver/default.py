@@ -12,6 +12,7 @@ from ippg.solver.driver.choose import Choice, choose_path, second_choice
 from ippg.solver.driver.feasibility import Feasibility
 from ippg.solver.driver.first_start import first_start, without_derivatives
 from ippg.solver.driver.follow import Follower
+from ippg.solver.driver.settle import settled
 from ippg.solver.monitor import Monitor
 from ippg.solver.optimality.verdict import Descend, Judge, Remeasure, Solved, Stalled
 from ippg.solver.path import Candidate, Start, Stop
@@ -58,7 +59,7 @@ def run(problem: Problem, settings: Settings) -> Run:
         elif outcome.status == Status.UNBOUNDED:
             return follower.with_memory(feasibility.refutation(outcome.state) or outcome)
         else:
-            return follower.with_memory(outcome)
+            return follower.with_memory(settled(problem, outcome, monitor.differentiate))
 
 
 def _announced(method: Choice, settings: Settings) -> Choice:

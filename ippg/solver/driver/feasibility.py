@@ -81,7 +81,7 @@ class Feasibility:
 
     def refutation(self, state: State) -> Ending | None:
         """Of unboundedness. Far out any constraint seems to hold, so a nearer point must too."""
-        if self.restarts or self._feasible_point() is not None:
+        if self.restarts or not self.problem.m or self._feasible_point() is not None:
             return None
         x, rows = self._search(self.monitor.start, thorough=True)
         return (
