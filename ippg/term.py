@@ -60,6 +60,10 @@ class Term:
     #: The nearest thing to one step per entry that this prox can take.
     even_steps: Callable[[Array], Step]
 
+    # Made on first use, when the number of entries shows. It never changes.
+    _pieces: Pieces | None = None
+    _differentiate: Callable[[Array], tuple[float, Array, Array]] | None = None
+
     def __init__(self, operator: Operator) -> None:
         # The operator's own methods, so that a call costs nothing extra.
         self.operator = operator
@@ -129,23 +133,17 @@ class Term:
 
     def slopes(self, x: Array) -> Slopes | None:
         """The one-sided slopes at x and the next kinks, if g is separable and convex."""
-        pieces = self._pieces_on(len(x))
-        return None if pieces is None else pieces.slopes(x)
+        if self._pieces is None:
+            self._pieces = self.operator._pieces(len(x))
+        return None if self._pieces is None else self._pieces.slopes(x)
 
     def derivatives(self, x: Array) -> tuple[float, Array, Array]:
         """The value, the gradient and the diagonal Hessian of a `smooth` term."""
-        pieces = self._pieces_on(len(x))
-        assert pieces is not None
-        return float(pieces.penalties(x).sum()), *pieces.derivatives(x)
-
-    def _pieces_on(self, n: int) -> Pieces | None:
-        if n not in self._pieces_by_size:
-            self._pieces_by_size[n] = self.operator._pieces(n)
-        return self._pieces_by_size[n]
-
-    @cached_property
-    def _pieces_by_size(self) -> dict[int, Pieces | None]:
-        return {}
+        if self._differentiate is None:
+            pieces = self.operator._pieces(len(x))
+            assert pieces is not None
+            self._differentiate = pieces.differentiator(len(x))
+        return self._differentiate(x)
 
     def structure(self, n: int) -> Structure | None:
         """g on n entries as kinks, norms and cones, if it is convex and has that form."""

@@ -36,15 +36,6 @@ def read_terms(
     return normal_form(prox._map_parts(wrap), n)
 
 
-def read_prox(*arguments: Any) -> Any:  # TRANSITION
-    form = read_terms(*arguments)
-    if not form.images:
-        return form.direct
-    term = form.direct or Term.of_blocks([])
-    term.form = form  # type: ignore[attr-defined]
-    return term
-
-
 def _black_box(
     source: Any, errors: dict[str, Any], check: bool, longest_test_step: float
 ) -> Operator:

@@ -14,7 +14,6 @@ from ippg.adapters.functions import HessianFunction
 from ippg.analysis.inverse_hessian import InverseHessian, last_model
 from ippg.arrays import Array, length_of
 from ippg.problem.constraints import ConstraintFunction
-from ippg.problem.fit.problem import FitPoint
 from ippg.problem.objective import Objective
 from ippg.problem.problem import Problem
 from ippg.solver.driver.iterate import Iterate
@@ -63,11 +62,6 @@ def build_result(loop: Loop, ending: Ending, method: str, has_bounds: bool) -> R
     iterate = Iterate(problem, state)
     y, y_bounds = iterate.y, iterate.y_bounds
     f, g, gradient, subgradient = iterate.f, iterate.g, iterate.gradient, iterate.subgradient
-    if isinstance(state.point, FitPoint) and g is not None:
-        # The methods count the smooth terms of a fit as part of f.
-        own, folded = state.point.tangent.own, state.point.tangent.value
-        f, g = float(own.f), g + folded
-        gradient, subgradient = own.gradient, subgradient + (gradient - own.gradient)
     if problem.any_differences:
         # No probe can move a fixed variable, so its differenced derivatives are unknown.
         fixed = (problem.lb == problem.ub)[: len(gradient)]

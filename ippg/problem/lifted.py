@@ -29,7 +29,7 @@ class LiftedProblem(Problem):
     lifting: Map
     images: tuple[Image, ...]
 
-    def __init__(self, inner: Problem, images: Sequence[Image], _: Any = None) -> None:
+    def __init__(self, inner: Problem, images: Sequence[Image]) -> None:
         ends = np.cumsum([image.matrix.shape[0] for image in images]).tolist()
         self.images = tuple(
             image._replace(rows=slice(start, end))

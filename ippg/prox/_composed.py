@@ -204,7 +204,3 @@ def _read_products(given: Any) -> Products:
             f"y @ matvec(x) is {there:.6g}, but x @ rmatvec(y) is {back:.6g}."
         )
     return Products((k, n), forward, backward)
-
-
-def lift(term: Any, n: int) -> tuple[Any, Any]:  # TRANSITION
-    return (term.form.images, term) if "form" in vars(term) else (None, term)

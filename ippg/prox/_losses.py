@@ -43,6 +43,9 @@ class SumSquares(Weighted):
     def _penalties(self, x: Array) -> Array:
         return self.weight / 2 * x * x
 
+    def _value(self, x: Array) -> float:
+        return float(x.dot(self.weight * x)) / 2
+
     def _branches(self, v: Array, step: Step) -> list[Branch]:
         shrink = np.full(len(v), 1 / (1 + step * self.weight))
         return [(v * shrink, shrink)]

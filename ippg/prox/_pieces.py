@@ -5,14 +5,14 @@ Each parameter is one number for all entries, or an array with one for each.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ippg.arrays import Array
 from ippg.prox import _structures
-from ippg.prox._parameters import PerEntry
+from ippg.prox._parameters import PerEntry, read_only
 from ippg.structure import Structure
 
 
@@ -124,6 +124,19 @@ class Pieces(NamedTuple):
             slope += weight * np.minimum(np.maximum(offset, -reach), reach)
             curvature += weight * (np.abs(offset) <= reach)
         return slope, curvature
+
+    def differentiator(self, n: int) -> Callable[[Array], tuple[float, Array, Array]]:
+        """A function for the value, the slope and the curvature of a sum of squares alone."""
+        if len(self.squares) != 1 or np.isfinite(self.squares[0].reach).any():
+            return lambda x: (float(self.penalties(x).sum()), *self.derivatives(x))
+        center, weights = self.squares[0].center, read_only(np.full(n, self.squares[0].weight))
+
+        def least_squares(x: Array) -> tuple[float, Array, Array]:
+            offset = x - center
+            slope = weights * offset
+            return float(slope.dot(offset)) / 2, slope, weights
+
+        return least_squares
 
     def slopes(self, x: Array) -> Slopes:
         left, curvature = self.derivatives(x)

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.optimize import LinearConstraint, OptimizeWarning
 
 from ippg import minimize_ip
-from ippg.adapters.prox import read_prox
+from ippg.adapters.prox import read_terms
 from ippg.prox import L0, L1, Blocks, Box, Composed, Shifted
 from tests.adapters.cases import START, TARGET, distance, slope, soft_threshold
 
@@ -67,8 +67,8 @@ def test_forms(prox, g, method):
     ],
 )
 def test_a_pair_is_told_from_a_point(returned, point, value):
-    term = read_prox(lambda v, step: returned, len(point), {}, False)
-    got = term._evaluate(np.zeros(len(point)), 1.0)
+    term = read_terms(lambda v, step: returned, len(point), {}, False).direct
+    got = term.evaluate(np.zeros(len(point)), 1.0)
     assert (got[0].tolist(), got[1]) == (point, value)
 
 
@@ -86,7 +86,7 @@ def test_membership_means_zero(indicator, x):
 
 
 def test_outside_a_set_means_infinity():
-    assert read_prox(pyproximal.Box(0, 1), 3, {}, False)._value(TARGET) == np.inf
+    assert read_terms(pyproximal.Box(0, 1), 3, {}, False).direct.value(TARGET) == np.inf
 
 
 @pytest.mark.parametrize(
@@ -102,7 +102,7 @@ def test_values_that_contradict_the_prox_are_dropped(prox, x):
 
 def test_operator_may_overwrite_and_return_its_input():
     v = TARGET.copy()
-    point, _ = read_prox(WithoutValue(), 3, {}, False)._evaluate(v, 1.0)
+    point, _ = read_terms(WithoutValue(), 3, {}, False).direct.evaluate(v, 1.0)
     assert_array_equal([v, point], [TARGET, SHRUNK])
 
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import OptimizeWarning
 
 from ippg import minimize_ip
-from ippg.adapters.prox import read_prox
+from ippg.adapters.prox import read_terms
 from ippg.prox import L0, MCP, Blocks, LHalf, Shifted, Simplex, Sphere
 
 N = 12
@@ -46,9 +46,9 @@ class Term:
 
 def values_along_a_run(prox, size):
     """What the solver is told of g in 33 calls, which bring on five tests during the solve."""
-    term, rng = read_prox(prox, N, {}, False), np.random.default_rng(1)
+    term, rng = read_terms(prox, N, {}, False).direct, np.random.default_rng(1)
     with np.errstate(all="ignore"):
-        return [term._evaluate(size * rng.normal(size=N), 0.5)[1] for _ in range(33)]
+        return [term.evaluate(size * rng.normal(size=N), 0.5)[1] for _ in range(33)]
 
 
 NO_STEP = {
@@ -91,10 +91,10 @@ def test_a_wrong_value_is_dropped_before_the_solver_sees_it(name):
 
 
 def test_a_value_that_is_wrong_only_far_away_is_dropped_once_the_solve_goes_there():
-    term = read_prox(2.0 * pp.Box(-1e6, 1e6), 1, {}, False)
-    term._evaluate(np.zeros(1), 1.0)
+    term = read_terms(2.0 * pp.Box(-1e6, 1e6), 1, {}, False).direct
+    term.evaluate(np.zeros(1), 1.0)
     with pytest.warns(OptimizeWarning, match="contradicts"):
-        assert term._evaluate(np.array([2e6]), 1.0)[1] is None
+        assert term.evaluate(np.array([2e6]), 1.0)[1] is None
 
 
 def test_a_wrong_value_does_not_block_the_solve():
@@ -143,17 +143,17 @@ def test_a_prox_that_is_wrong_only_where_the_solve_needs_it_is_named():
     def huber(v, step):  # it should switch at 0.5 + step
         return np.where(np.abs(v) > 0.5, soft(v, step), v / (1 + 2 * step))
 
-    term = read_prox(huber, 1, {}, False)
-    term._evaluate(np.zeros(1), 1.0)
+    term = read_terms(huber, 1, {}, False).direct
+    term.evaluate(np.zeros(1), 1.0)
     with pytest.warns(OptimizeWarning, match="`prox` is inexact or wrong"):
-        term._evaluate(np.array([0.6]), 1.0)
+        term.evaluate(np.array([0.6]), 1.0)
 
 
 def test_the_tests_cost_few_calls():
     steps = []
-    term = read_prox(Term(lambda v, t: steps.append(t) or soft(v, t), np.abs), 1, {}, False)
+    term = read_terms(Term(lambda v, t: steps.append(t) or soft(v, t), np.abs), 1, {}, False).direct
     for v in np.linspace(-3, 3, 1000):
-        term._evaluate(np.array([v]), 1.0)
+        term.evaluate(np.array([v]), 1.0)
     assert len(steps) <= 1000 + 35
 
 

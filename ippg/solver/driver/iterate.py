@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ippg.arrays import Array, largest
+from ippg.problem.fit.problem import FitPoint
 from ippg.problem.lifted import LiftedProblem
 from ippg.problem.problem import Problem
 from ippg.solver.state import Multipliers, State
@@ -23,6 +24,10 @@ class Iterate:
         self.c, self.f = point.c[: self._m], float(point.f)
         self.g = self._term_value()
         self.fun = self.f if self.g is None else self.f + self.g
+        if isinstance(point, FitPoint) and self.g is not None:
+            # The methods count the smooth terms of a fit as part of f.
+            own = point.tangent.own
+            self.f, self.g, self.gradient = float(own.f), self.g + point.tangent.value, own.gradient
 
     @property
     def violation(self) -> float:
@@ -44,22 +49,24 @@ class Iterate:
     def y_bounds(self) -> Array:
         return self.multipliers.y_bounds[: self._n]
 
-    @property
+    @cached_property
     def subgradient(self) -> Array:
-        direct, problem = self.multipliers.subgradient[: self._n], self._problem
-        if not isinstance(problem, LiftedProblem):
-            return direct
-        return direct + problem.pull_back(self._state.point, self.auxiliary_y)
+        problem, point = self._problem, self._state.point
+        total = self.multipliers.subgradient[: self._n]
+        if isinstance(problem, LiftedProblem):
+            total = total + problem.pull_back(point, self.auxiliary_y)
+        if isinstance(point, FitPoint):
+            total = total + (point.gradient[: self._n] - self.gradient)
+        return total
 
     @cached_property
     def lagrangian_gradient(self) -> Array:
-        y, subgradient, y_bounds = self.multipliers
-        point = self._state.point
-        if isinstance(problem := self._problem, LiftedProblem):
-            point, y = problem.unlifted(point), self.y
-            subgradient, y_bounds = self.subgradient, self.y_bounds
-        total = point.gradient + subgradient + y_bounds
-        return total + point.jacobian.T @ y if np.count_nonzero(y) else total
+        problem, point = self._problem, self._state.point
+        total = self.gradient + self.subgradient + self.y_bounds
+        if not np.count_nonzero(self.y):
+            return total
+        own = problem.unlifted(point) if isinstance(problem, LiftedProblem) else point
+        return total + own.jacobian.T @ self.y
 
     @property
     def optimality(self) -> float:

@@ -64,7 +64,7 @@ def run(problem: Problem, settings: Settings) -> Run:
     state = state_at(sub, landing, problem.c0)
     yield state
     if not is_finite(state.point):
-        return endings.not_finite(state)
+        return endings.not_finite(state, problem)
 
     # Plain proximal gradient can take its first step from outside the domain. A barrier cannot
     # count on that: the short steps that it needs might all break a side.
@@ -80,7 +80,7 @@ def run(problem: Problem, settings: Settings) -> Run:
             sub = start.without_broken_walls(sub, c)
             entered = state_at(sub, entry, c)
             if not is_finite(entered.point):
-                return endings.not_finite(state)
+                return endings.not_finite(state, problem)
             landing, state = entry, entered
             yield state
     sub = replace(sub, penalty=start.first_penalty(sub.sides, state.point)).promoted(state.point)
