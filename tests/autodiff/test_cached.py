@@ -10,7 +10,7 @@ from scipy.optimize import NonlinearConstraint
 
 from ippg import Cache, minimize_ip, multistart, sensitivity
 from ippg.autodiff import matrices, products
-from ippg.prox import L1
+from ippg.prox import L1, Composed, SumSquares
 from tests.autodiff.libraries import only
 
 
@@ -218,3 +218,28 @@ def test_sensitivity_sees_its_parameter(xp, through):
 
     res = minimize_ip(**problem(2.0))
     assert sensitivity(problem, 2.0, res).x[0] == pytest.approx(1, rel=1e-6)
+
+
+def test_named_variables_and_a_function_under_a_term_hit(library, xp, monkeypatch):
+    n, calls, cache = 120, [], Cache()
+
+    def fun(x, target):
+        calls.append(1)
+        return xp.sum((x["curve"] - target) ** 2) + x["shift"] ** 2
+
+    def steps(x):
+        calls.append(1)
+        return xp.sinh(x["curve"][1:] - x["curve"][:-1]) - x["shift"]
+
+    def solve(size, weight, **keywords):
+        x0, term = {"curve": np.zeros(n), "shift": 0.0}, Composed(SumSquares(weight), steps)
+        target = size * np.cos(np.arange(n) / 9)
+        return minimize_ip(fun, x0, term, args=target, autodiff=library, **keywords).x["curve"]
+
+    solve(1.0, 1.0, cache=cache)
+    calls.clear()
+    with monkeypatch.context() as patch:
+        patch.setattr(products, "typical_row_count", None)
+        found = solve(2.0, 30.0, cache=cache)
+    assert library == "torch" or not calls
+    np.testing.assert_allclose(found, solve(2.0, 30.0), atol=1e-6)

@@ -7,6 +7,7 @@ import pytest
 from scipy.optimize import NonlinearConstraint, rosen_der
 
 from ippg import Cache, minimize_ip, sensitivity
+from ippg.prox import L1, Composed
 
 ca = pytest.importorskip("casadi")
 pytestmark = pytest.mark.filterwarnings(r"ignore:\s*casadi. a numpy function")
@@ -125,3 +126,8 @@ def test_sensitivity_and_covariance():
     res = minimize_ip(**problem(1.5), covariance=True)
     assert res.covariance[0, 0] == pytest.approx(1)
     assert sensitivity(problem, 1.5, res).x[0] == pytest.approx(3)
+
+
+def test_a_function_under_a_term():
+    term = Composed(L1(), lambda x: ca.exp(x[0]) - ca.DM([1, 2, 9]))
+    assert minimize_ip(None, [0.3], term, autodiff="casadi").x[0] == pytest.approx(np.log(2))

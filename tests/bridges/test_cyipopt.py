@@ -202,6 +202,16 @@ def test_the_codes_of_the_endings():
     assert status(Logarithm(), {"lb": [-9]}, [-1.0]) == -13
 
 
+def test_a_derivative_that_is_not_defined_on_the_way():
+    class Walled(Logarithm):
+        def gradient(self, x):
+            if x[0] < 1:
+                raise CyIpoptEvaluationError
+            return super().gradient(x)
+
+    assert stated(Walled(), {"lb": [0]}).solve([3.0])[1]["status"] == -13
+
+
 def test_a_maximum_and_a_term():
     problem = stated(Logarithm(), {"lb": [1], "ub": [2]}, nlp_scaling_method="user-scaling")
     problem.set_problem_scaling(obj_scaling=-1)

@@ -26,6 +26,8 @@ class Callbacks:
 
     def __init__(self, source: Any, n: int, m: int, sign: float) -> None:
         self._source, self._n, self._m, self._sign = source, n, m, sign
+        #: Whether a derivative has raised `CyIpoptEvaluationError`.
+        self.lacked_a_derivative = False
         self._x = b""
         self._known: dict[str, Array] = {}
 
@@ -79,6 +81,7 @@ class Callbacks:
             # By name, since the caller may have imported the class from cyipopt itself.
             if all(kind.__name__ != "CyIpoptEvaluationError" for kind in type(error).__mro__):
                 raise
+            self.lacked_a_derivative |= name not in ("objective", "constraints")
             return np.full(size, np.nan)
         if values.size != size:
             raise ValueError(

@@ -161,6 +161,8 @@ class _Solver:
         else:
             callback = stops if watched else None
             result = minimize_ip(**keywords, callback=callback, options=options.for_minimize())
+        if result.status == Status.STALLED and callbacks.lacked_a_derivative:
+            result.status = Status.NOT_FINITE
         return Iterate(result, bounds, rows, options.sign).info(options)
 
     def current(self) -> Iterate:
