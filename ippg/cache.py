@@ -67,13 +67,13 @@ class _Slot:
 
     def __init__(self) -> None:
         self._lock = threading.RLock()
-        self._built: list[Any] = []
+        self.built: list[Any] = []
 
     def entry(self, build: Callable[[], Entry]) -> Entry:
         with self._lock:
-            if not self._built:
-                self._built.append(build())
-            return self._built[0]
+            if not self.built:
+                self.built.append(build())
+            return self.built[0]
 
 
 def fetch(cache: Cache | None, key: Hashable, build: Callable[[], Entry]) -> Entry:
@@ -83,6 +83,12 @@ def fetch(cache: Cache | None, key: Hashable, build: Callable[[], Entry]) -> Ent
     in other threads get the same object, so an entry holds no state of one solve.
     """
     return build() if cache is None else cache._slot(key).entry(build)
+
+
+def peek(cache: Cache, key: Hashable) -> Any:
+    """The entry under `key`, or None. Nothing is built."""
+    slot = cache._slots.get(key)
+    return slot.built[0] if slot is not None and slot.built else None
 
 
 class Identity:

@@ -56,12 +56,13 @@ def test_changes_are_followed_and_nothing_is_set_up_again(library, xp, monkeypat
 
     cache = Cache()
     answers = [minimize_ip(**problem(), cache=cache).x]
+    calls.clear()
     changes = {"target": 2.0, "weight": 3.0, "gap": 0.1, "most": 0.3, "lower": -0.2, "penalty": 0.7}
     with monkeypatch.context() as patch:
         patch.setattr(products, "typical_row_count", None)
         patch.setattr(matrices, "Compression", None)
         answers += [minimize_ip(**problem(**{k: v}), cache=cache).x for k, v in changes.items()]
-    assert library == "torch" or len(calls) == 1
+    assert library == "torch" or not calls
     for (name, value), x in zip(changes.items(), answers[1:], strict=True):
         stated = problem(**{name: value})
         if library == "jax":  # the same problem, without the time to compile it
@@ -149,6 +150,17 @@ def test_args_that_cannot_be_traced_are_read_again(xp):
 
 
 @only("jax")
+def test_code_that_asks_for_the_type_of_an_argument(xp):
+    def fun(x, slope, shift):
+        return x @ x - 2 * x.sum() * (slope if isinstance(slope, float) else 0) + shift * x[0]
+
+    cache = Cache()
+    for slope in (1.0, 2.0):
+        res = minimize_ip(fun, [0.0], args=(slope, 2.0), autodiff="jax", cache=cache)
+        assert res.x[0] == pytest.approx(slope - 1, abs=1e-7)
+
+
+@only("jax")
 @pytest.mark.parametrize("late", ["callback", "rule"])
 def test_code_that_runs_after_the_trace_may_close_over_args(xp, late):
     import jax
@@ -218,6 +230,22 @@ def test_sensitivity_sees_its_parameter(xp, through):
 
     res = minimize_ip(**problem(2.0))
     assert sensitivity(problem, 2.0, res).x[0] == pytest.approx(1, rel=1e-6)
+
+
+@only("jax")
+def test_sensitivity_compiles_once_for_all_its_parameters(xp):
+    from jax.lax import scan
+
+    def fun(x, p):
+        return scan(lambda total, each: (total + xp.cosh(x[0] - each), None), 0.0, p)[0]
+
+    def problem(p):
+        return {"fun": fun, "x0": [0.0], "args": (p,), "autodiff": "jax"}
+
+    res = minimize_ip(**problem(np.ones(8)))
+    with compilations() as seen:
+        assert sensitivity(problem, np.ones(8), res).x[0] == pytest.approx(1 / 8)
+    assert len(seen) < 8
 
 
 def test_named_variables_and_a_function_under_a_term_hit(library, xp, monkeypatch):

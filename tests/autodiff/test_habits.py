@@ -76,6 +76,33 @@ def test_a_derivative_inside_fun(xp, way):
 
 
 @only("torch")
+def test_other_habits_of_torch_are_refused_by_name(xp):
+    def slope(x):
+        return (xp.autograd.grad(((x - 1) ** 2).sum(), x)[0] ** 2).sum() + x @ x
+
+    def with_backward(x):
+        (loss := x @ x).backward()
+        return loss
+
+    recurrent = xp.nn.GRU(3, 2)
+    for fun, words in (
+        (slope, "`fun` takes a value .*create_graph=True"),
+        (with_backward, "must not call `backward`"),
+        (lambda x: recurrent(x[None])[0].sum(), r"(?s)`fun` fails in float64.*`.double\(\)`"),
+    ):
+        with pytest.raises(TypeError, match=words):
+            minimize_ip(fun, np.zeros(3), autodiff="torch")
+
+
+@only("jax")
+def test_a_callback_without_a_rule_is_refused_by_name(xp):
+    from jax import pure_callback
+
+    with pytest.raises(TypeError, match="`fun` passes .* to a callback.*custom_jvp"):
+        minimize_ip(lambda x: pure_callback(np.cosh, x, x)[0], [1.0], autodiff="jax")
+
+
+@only("torch")
 def test_a_checkpoint(xp):
     from torch.utils.checkpoint import checkpoint
 

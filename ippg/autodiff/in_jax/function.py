@@ -13,7 +13,8 @@ from scipy import sparse
 from ippg.arrays import Array, Matrix
 from ippg.autodiff.function import Request, left_the_library
 from ippg.autodiff.in_jax.arguments import Arguments
-from ippg.autodiff.in_jax.program import find_program, flat, in_double, kernels_of
+from ippg.autodiff.in_jax.program import in_double, kernels_of
+from ippg.autodiff.in_jax.tracing import Programs, flat
 from ippg.autodiff.products import ByProducts
 
 ADVICE = (
@@ -33,10 +34,9 @@ class JaxFunction(ByProducts):
         super().__init__(request)
         with in_double(True):
             arguments = Arguments(request.args)
-            program, self._data = find_program(request, arguments)
+            program, self._data, compiled = Programs(request, arguments).find()
             self._program = program
             if program is not None:
-                compiled = request.often or program.is_compiled
                 self._kernels = program.compiled if compiled else program.kernels
                 self.m, self.suspect = program.m, "stop_gradient" in program.primitives
                 return

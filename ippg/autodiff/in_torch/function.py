@@ -22,7 +22,15 @@ class TorchFunction(ByProducts):
     def __init__(self, request: Request) -> None:
         super().__init__(request)
         self._args, self._batched, self._key = promoted(request.args), True, b""
-        self.m = self.values(request.x).size
+        try:
+            self.m = self.values(request.x).size
+        except (RuntimeError, ValueError) as error:
+            if "float" not in str(error).lower() or not _runs_in_single(request):
+                raise
+            raise TypeError(
+                f"`{request.name}` fails in float64, in which `autodiff` works: {error}\n"
+                "Convert its modules and data with `.double()`."
+            ) from error
         nodes = _nodes(self._output)
         # A leaf other than x may be a copy of it, such as a module's parameters.
         self.suspect |= any(getattr(n, "variable", self._input) is not self._input for n in nodes)
@@ -73,7 +81,7 @@ class TorchFunction(ByProducts):
                 f"PyTorch cannot differentiate `{self.request.name}` in float64, in which "
                 f"`autodiff` works: {error}\nCode that runs in the backward pass, as under "
                 "`checkpoint`, needs its data in float64, and a checkpoint needs "
-                "`use_reentrant=False`."
+                "`use_reentrant=False`. The function itself must not call `backward`."
             ) from error
 
     def _run(self, x: Array) -> None:
@@ -127,6 +135,14 @@ def _recording() -> Iterator[None]:
     """The caller may have switched gradients off."""
     with torch.inference_mode(False), torch.enable_grad():
         yield
+
+
+def _runs_in_single(request: Request) -> bool:
+    try:
+        request.function(torch.tensor(request.x, dtype=torch.float32), *request.args)
+    except Exception:
+        return False
+    return True
 
 
 def _nodes(output: torch.Tensor) -> set[Any]:

@@ -16,8 +16,8 @@ from ippg.autodiff.function import left_the_library
 ADVICE = (
     "PyTorch, so `autodiff` cannot differentiate it. Use the functions of `torch` in place of "
     "those of numpy, scipy and `math`, join values with `stack`, and avoid `float()`, `.item()`, "
-    "`.detach()` and `torch.tensor(x)`. To run a module with x as its parameters, use "
-    "`torch.func.functional_call`."
+    "`.detach()` and `torch.tensor(x)`. Take a derivative with `create_graph=True`, and run a "
+    "module on parameters from x with `torch.func.functional_call`."
 )
 #: These give a value without its derivative. That is harmless if it is only printed or logged.
 _DETACHING = frozenset(["__float__", "item", "tolist"])
@@ -94,8 +94,8 @@ def _again_in_double(func: Any, args: tuple, kwargs: dict[str, Any], single: Any
 
 
 def _is_cut_off(result: Any) -> bool:
-    is_real = isinstance(result, torch.Tensor) and result.is_floating_point()
-    return is_real and not result.requires_grad
+    tensors = (one for one in _arrays([result]) if isinstance(one, torch.Tensor))
+    return any(one.is_floating_point() and not one.requires_grad for one in tensors)
 
 
 def _writes(operation: str) -> bool:
