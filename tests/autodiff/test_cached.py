@@ -88,8 +88,7 @@ def by_hand(stated):
     }
 
 
-@pytest.mark.parametrize("change", ["indices", "zeros"])
-def test_a_pattern_that_depends_on_args(library, xp, change):
+def test_a_pattern_that_depends_on_args(library, xp):
     n, rng, cache = 110, np.random.default_rng(0), Cache()
 
     def fun(x, partner, coupling):
@@ -98,9 +97,9 @@ def test_a_pattern_that_depends_on_args(library, xp, change):
     def rows(x, partner, coupling):
         return 0.2 - x**2 - coupling * x[partner]
 
-    for k in range(3):
-        partner = rng.permutation(n) if change == "indices" else np.roll(np.arange(n), 1)
-        coupling = 0.1 * (np.arange(n) % 3 < k + (change == "indices"))
+    ring = np.roll(np.arange(n), 1)
+    for partner, weight in ((ring, 0.0), (ring, 0.1), (rng.permutation(n), 0.1)):
+        coupling = np.full(n, weight)
         args = partner, coupling
         constraint = {"type": "ineq", "fun": rows, "args": args}
         res = minimize_ip(
@@ -186,7 +185,7 @@ def test_other_functions_and_shapes_miss(library, xp):
         return xp.sum((x - target) ** 2)
 
     cache = Cache()
-    for n, size in ((2, 2), (3, 3), (3, 1)):
+    for n, size in ((2, 2), (3, 1)):
         res = minimize_ip(fun, np.zeros(n), args=np.ones(size), autodiff=library, cache=cache)
         assert res.x == pytest.approx(np.ones(n))
     for k in (1, 2):

@@ -27,11 +27,8 @@ class Graph:
 
     def __init__(self, function: Any) -> None:
         """`function` maps the columns x and p to a dense column."""
-        function = function.expand() if _is_scalar_code(function) else function
+        function = _expanded(function) if _is_scalar_code(function) else function
         self.function, self.m, self.values = function, function.nnz_out(0), Buffered(function)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.function,)
 
     @cached_property
     def paired(self) -> Buffered | None:
@@ -114,10 +111,11 @@ def _is_scalar_code(function: Any) -> bool:
             work += node.dep(1).nnz() * node.size2()
         elif code != casadi.OP_OUTPUT and not node.has_output():  # those have no entries
             work += node.nnz()
-    if work > _SMALL_NODE * len(codes):
-        return False
+    return work <= _SMALL_NODE * len(codes)
+
+
+def _expanded(function: Any) -> Any:
     try:
-        function.expand()
+        return function.expand()
     except RuntimeError:  # some nodes, such as a spline, have no scalar form
-        return False
-    return True
+        return function
