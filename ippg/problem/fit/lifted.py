@@ -83,7 +83,9 @@ class LiftedFit(LiftedProblem):
         point = linear._extended(inner, x, c)
         if self.curved and tangent.found.noise is not None:
             point = replace(point, jacobian_error=self._jacobian_error(point, tangent))
-        return FitPoint(**{f.name: getattr(point, f.name) for f in fields(Point)}, tangent=tangent)
+        return FitPoint(
+            **{f.name: getattr(point, f.name) for f in fields(Point) if f.init}, tangent=tangent
+        )
 
     def sharpen(self) -> bool:
         self._forget()

@@ -8,15 +8,15 @@ from typing import TypeAlias
 import numpy as np
 from scipy.linalg import lapack
 
-from ippg.arrays import Array, largest
+from ippg.arrays import Array
 from ippg.hessians.curvature import Curvature
 from ippg.jacobians import Diagonal
 from ippg.kkt.systems import Linearized, factor
 
 Solve: TypeAlias = Callable[[Array], Array]
 
-#: A pivot under this share of its diagonal entry has lost most digits to the squaring of J.
-_LOST = 1e-11
+#: Under this reciprocal condition number, the squaring of J has lost most digits.
+_LOST = 1e-12
 #: The least damping of a sparse system, whose factors cannot tell that it is singular.
 _LEAST_SPARSE = 1e-14
 
@@ -38,10 +38,10 @@ def factor_damped(
             return np.zeros_like
         matrix = matrix[chosen[:, None], chosen]
     upper, failed = lapack.dpotrf(matrix)
-    pivots = upper.diagonal()
-    if failed or largest(matrix.diagonal() / (pivots * pivots)) * _LOST > 1:
-        if root is None:
+    if root is None:
+        if failed:
             return None
+    elif failed or lapack.dpocon(upper / np.sqrt(matrix.diagonal()), 1.0)[0] < _LOST:
         stacked = np.vstack([root(), np.diag(np.sqrt(added))])
         upper = lapack.dgeqrf(stacked if chosen is None else stacked[:, chosen])[0][: len(matrix)]
     if chosen is None:

@@ -18,7 +18,7 @@ from ippg.problem.fit.objective import gauss_newton
 from ippg.problem.fit.problem import FitPoint, FitProblem
 from ippg.problem.matrices import scale_rows
 from ippg.solver.methods.prox_linear.damped import Solve, factor_damped
-from ippg.solver.methods.prox_linear.model import Model, Step, summed
+from ippg.solver.methods.prox_linear.model import Model, Step, convexified, summed
 from ippg.solver.monitor import Monitor
 from ippg.solver.state import Multipliers, State
 
@@ -57,8 +57,10 @@ class Direct:
         metric, downhill, damping = self.model.metric, -self.point.gradient, _LEAST_DAMPING
         for _ in range(_MOST_ROUNDS):
             solve = self._factor(self.curvature, self.tangent.weights, damping, self.free)
-            if solve is None and self.secant is not None:
-                self.secant, self.curvature = None, self.tangent.gauss_newton
+            if solve is None and self.secant is self.model.secant is not None:
+                # The curvature of f is needed, but that of z was only a guess.
+                self.secant = convexified(self.model) if self.problem.has_fun else None
+                self.curvature = summed(self.tangent.gauss_newton, self.secant)
                 continue
             if solve is not None:
                 d = solve(downhill)

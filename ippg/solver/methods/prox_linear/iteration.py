@@ -10,6 +10,7 @@ from ippg.arrays import Array
 from ippg.problem.fit.lifted import LiftedFit
 from ippg.problem.fit.problem import FitPoint, FitProblem
 from ippg.problem.problem import Problem
+from ippg.solver.driver.first_start import without_derivatives
 from ippg.solver.methods import sqp
 from ippg.solver.methods.handover import continue_with_sqp
 from ippg.solver.methods.prox_linear.direct import Direct
@@ -44,16 +45,22 @@ def run(problem: Problem, settings: Settings, start: Start, monitor: Monitor) ->
     n, lifted = search.fit.n, search.lifted
     g, is_feasible = _at_start(point, monitor)
     metric = Metric(point.tangent, 0.0 if lifted is None else lifted.terms_of(point.tangent.z))
-    secant, stall, radius, has_stalled = Secant(n), Stall(_PATIENCE), 0.0, False
+    secant = Secant(search.fit, point.tangent, start.scales[:n])
+    stall, radius, has_stalled = Stall(_PATIENCE), 0.0, False
     while True:
         magnitudes = monitor.scaling.magnitudes(point.x)[:n]
         weights = metric.at(point.tangent, magnitudes)
         radius = radius or _FIRST_RADIUS * sqrt(magnitudes.dot(weights * magnitudes))
         g_at_z = g if g is None or lifted is None else g + lifted.excess(point.x, point.tangent.z)
-        model = Model(point, g_at_z, is_feasible, secant.curvature(), weights)
+        curvature = secant.curvature(point.tangent, search.strict[: search.fit.m], magnitudes)
+        model = Model(point, g_at_z, is_feasible, curvature, weights)
         subproblem.set_model(model)
         if (step := subproblem.within(radius)) is None:
-            # SQP asks less of a step, and can tell why the constraints are not met.
+            if _is_violated(point, monitor):
+                state = without_derivatives(problem, point)._replace(g=g)
+                yield state
+                return Candidate(state, Stop.INFEASIBLE, search.strict)
+            # SQP asks less of a step.
             here = Start(point, start.scales, search.strict)
             return (yield from sqp.run(problem, settings, here, monitor))
         converged = is_feasible and subproblem.has_converged(step, monitor)
@@ -95,10 +102,16 @@ def _at_start(point: FitPoint, monitor: Monitor) -> tuple[float | None, bool]:
     """g, and whether the point is known to be feasible."""
     problem = monitor.problem
     g = 0.0 if problem.term is None else problem.term.value(point.x)
-    if g is None or not g < inf or not problem.m:
-        return g, g is not None and g < inf
-    error = monitor.constraint_error(point, 0.0 * point.c, monitor.scaling.magnitudes(point.x))
-    return g, error <= monitor.primal_tol
+    return g, g is not None and g < inf and not _is_violated(point, monitor)
+
+
+def _is_violated(point: FitPoint, monitor: Monitor) -> bool:
+    """Whether a constraint of the user's is. The links need not hold at an iterate."""
+    problem = monitor.problem
+    if not (m := problem.m - problem.n_auxiliary):
+        return False
+    gaps = monitor.relative_gaps(point, np.zeros(problem.m), monitor.scaling.magnitudes(point.x))
+    return bool((gaps[:m] > monitor.primal_tol).any())
 
 
 def _slopes(point: FitPoint, state: State) -> Array:

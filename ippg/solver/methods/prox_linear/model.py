@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import block_diag
+from scipy.linalg import block_diag, lapack
 
 from ippg.arrays import Array, Matrix, largest
 from ippg.hessians.curvature import Correction, Curvature
@@ -44,6 +44,8 @@ class Subproblem(Protocol):
 
     #: Whether a step's multipliers hold only where it ends, so that even the last must be taken.
     ends_with_step: bool
+    #: The model's, or what takes its place where that would leave negative curvature.
+    secant: Curvature | None
 
     def set_model(self, model: Model) -> None: ...
 
@@ -96,7 +98,11 @@ def summed(one: Curvature, other: Curvature | None) -> Curvature:
         return one
     if one.is_dense:
         return Curvature(one.diagonal, one.matrix + other.explicit())
-    matrix = one.matrix if other.matrix is None else one.matrix + sparse.csr_array(other.matrix)
+    if other.is_dense:
+        return summed(other, one)
+    if one.matrix is None:
+        one = one._replace(matrix=sparse.csr_array(2 * one.diagonal.shape))
+    matrix = one.matrix if other.matrix is None else one.matrix + other.matrix
     correction = one.correction or other.correction
     if one.correction and other.correction:
         factors, cores, inverses = zip(one.correction, other.correction, strict=True)
@@ -104,3 +110,17 @@ def summed(one: Curvature, other: Curvature | None) -> Curvature:
     rough = one.absolute_diagonal() + other.absolute_diagonal()
     diagonal = one.diagonal + other.diagonal
     return Curvature(diagonal, matrix, correction, rough - diagonal)
+
+
+def convexified(model: Model) -> Curvature | None:
+    """The secant term, with the model's negative curvature mirrored."""
+    secant = model.secant
+    if secant is None or not secant.is_dense:
+        return secant
+    scales = np.sqrt(model.metric * model.metric[:, None])
+    matrix = secant.explicit()
+    values, vectors, _ = lapack.dsyevd(
+        (model.point.tangent.gauss_newton.explicit() + matrix) / scales
+    )
+    raised = (vectors * np.maximum(-2 * values, 0.0)).dot(vectors.T) * scales
+    return Curvature(np.zeros(len(matrix)), matrix + raised)

@@ -12,7 +12,6 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
 
 from ippg.arrays import Array, any_of
 from ippg.hessians.curvature import Curvature
@@ -23,7 +22,7 @@ from ippg.problem.fit.problem import FitPoint, FitProblem
 from ippg.problem.objective import Objective
 from ippg.problem.problem import Problem
 from ippg.problem.user import UserFunction
-from ippg.solver.methods.prox_linear.model import Model, Step, summed
+from ippg.solver.methods.prox_linear.model import Model, Step, convexified, summed
 from ippg.solver.monitor import Monitor
 from ippg.solver.path import Start
 from ippg.solver.settings import Settings
@@ -59,7 +58,7 @@ class Nested:
 
     def set_model(self, model: Model) -> None:
         self.model = model
-        self.secant = _convexified(model)
+        self.secant = convexified(model)
 
     def within(self, radius: float) -> Step | None:
         damping = self._first_damping(radius)
@@ -196,15 +195,3 @@ class _Objective:
         if whole.is_dense:
             return whole.explicit()
         return sparse.csr_array(whole.matrix + sparse.diags(whole.diagonal))
-
-
-def _convexified(model: Model) -> Curvature | None:
-    """The secant term, raised where it would leave the model with negative curvature."""
-    secant = model.secant
-    if secant is None or not secant.is_dense:
-        return secant
-    scales = np.sqrt(model.metric * model.metric[:, None])
-    whole = model.point.tangent.gauss_newton.explicit() + secant.matrix
-    values, vectors, _ = lapack.dsyevd(whole / scales)
-    raised = (vectors * np.maximum(-values, 0.0)).dot(vectors.T) * scales
-    return Curvature(secant.diagonal, secant.matrix + raised)

@@ -102,9 +102,14 @@ class Search:
             if not trial.fall < _GOOD * first.predicted:
                 break
             step = self.subproblem.corrected(first, trial.z - jacobian.dot(trial.step.d))
-            if step is None or not step.predicted > max(
-                trial.fall + _POOR * first.predicted / 2, first.predicted / 2
-            ):
+            if step is None:
+                break
+            # The secant term holds the same curvature of z, which must not count twice.
+            secant = self.subproblem.secant
+            hope = step.predicted + (
+                0.0 if secant is None else step.d.dot(secant.times(step.d)) / 2
+            )
+            if not hope > max(trial.fall + _POOR * first.predicted / 2, first.predicted / 2):
                 break
             change = step.d - trial.step.d
             if not sqrt(change.dot(model.metric * change)) < _LONGEST_CORRECTION * first.length:

@@ -1,6 +1,6 @@
-"""The curvature that the model leaves out: that of f, and of each entry of z times its slope.
+"""The curvature that the model leaves out: that of each entry of z times its slope, and that of f.
 
-Gauss-Newton creeps where that is large. It is learnt from how the Jacobian changes under fixed
+Gauss-Newton creeps where the first is large. It is learnt from how the Jacobian changes under fixed
 slopes, and is used only while it predicts better than nothing does (Dennis, Gay and Welsch, 1981).
 """
 
@@ -8,10 +8,16 @@ from __future__ import annotations
 
 import numpy as np
 
-from ippg.arrays import Array
+from ippg.arrays import Array, largest
 from ippg.hessians.curvature import Curvature
+from ippg.hessians.dense import DenseModel
+from ippg.hessians.limited import LimitedModel
 from ippg.hessians.limited_bfgs import LimitedBFGS
-from ippg.problem.fit.problem import Tangent
+from ippg.hessians.model import MOST_ENTRIES, HessianModel
+from ippg.problem.fit.problem import FitProblem, Tangent
+from ippg.problem.point import Point
+from ippg.problem.problem import Problem
+from ippg.solver.methods.prox_linear.model import summed
 
 #: Beyond this many variables the memory is limited, to so many pairs.
 _DENSE, _PAIRS = 300, 10
@@ -22,22 +28,31 @@ _LEAST_COSINE = 1e-16
 
 
 class Secant:
-    def __init__(self, n: int) -> None:
-        self._zeros = np.zeros(n)
+    def __init__(self, fit: FitProblem, start: Tangent, scales: Array) -> None:
+        n = fit.n
+        self._of_fun = _model_of_fun(fit.plain, start.own, scales) if fit.has_fun else None
+        self._zeros, self._no_multipliers = np.zeros(n), np.zeros(fit.m)
         self._matrix = np.zeros((n, n)) if n <= _DENSE else None
         self._pairs: LimitedBFGS | None = None
         self._predicts = False
 
-    def curvature(self) -> Curvature | None:
-        return self._learnt() if self._predicts else None
+    def curvature(self, tangent: Tangent, strict: Array, scales: Array) -> Curvature | None:
+        of_z = self._learnt() if self._predicts else None
+        if self._of_fun is None:
+            return of_z
+        of_fun = self._of_fun.at(tangent.own, self._no_multipliers, strict, scales)
+        if of_fun.is_operator:
+            of_fun = Curvature(of_fun.absolute_diagonal())
+        return of_fun if of_z is None else summed(of_fun, of_z)
 
     def learn(
         self, old: Tangent, new: Tangent, slopes: Array, metric: Array, share_gained: float
     ) -> None:
         """`slopes` has one entry per entry of z, at the new point."""
+        if self._of_fun is not None:
+            self._of_fun.learn(old.own, new.own, self._no_multipliers)
         step = new.own.x - old.own.x
         change = slopes @ new.jacobian - slopes @ old.jacobian
-        change += new.own.gradient - old.own.gradient
         learnt = self._learnt()
         expected = self._zeros if learnt is None else learnt.times(step)
         found, foreseen = step.dot(change), step.dot(expected)
@@ -72,3 +87,12 @@ class Secant:
             return None
         diagonal, correction = self._pairs.parts()
         return Curvature(diagonal, None, correction)
+
+
+def _model_of_fun(plain: Problem, start: Point, scales: Array) -> HessianModel:
+    if plain.exact_objective:
+        return HessianModel(plain, scales)
+    guess = largest(np.abs(start.gradient) * scales)
+    if plain.n <= _DENSE and (plain.m + 1) * plain.n**2 <= MOST_ENTRIES:
+        return DenseModel(plain, scales, guess)
+    return LimitedModel(plain, scales, guess or 1.0, _PAIRS)
