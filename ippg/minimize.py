@@ -35,11 +35,14 @@ from ippg.adapters.statement import (
 )
 from ippg.adapters.warm_start import read_warm_start
 from ippg.analysis.covariance import check_covariance_size, covariance
+from ippg.analysis.solution import unlifted
 from ippg.arrays import Array
 from ippg.autodiff.supply import Autodiff
 from ippg.autodiff.verify import verify_derivatives, verifying
 from ippg.problem.budget import Budget
 from ippg.problem.checks.derivatives import check_derivatives
+from ippg.problem.fit.check import check_jacobians
+from ippg.problem.fit.problem import FitProblem
 from ippg.problem.problem import Problem
 from ippg.problem.user import CarriedStop
 from ippg.solver.driver import default
@@ -255,7 +258,7 @@ def minimize_ip(
             problem, autodiff, layout, earlier = reading
             warm = read_warm_start(earlier, problem, name, settings.get("mu0", Settings.mu0))
             if options.get("check_derivatives"):
-                check_derivatives(problem)
+                _check_derivatives(problem)
             if autodiff is not None:
                 verify_derivatives(autodiff, problem, problem.x0)
             has_bounds, with_covariance = bounds is not None, bool(options.get("covariance"))
@@ -280,6 +283,14 @@ def minimize_ip(
 
 # shgo takes a method for a string, and lets a callable through only under this name.
 minimize_ip.lower = lambda: "_custom"  # type: ignore[attr-defined]
+
+
+def _check_derivatives(problem: Problem) -> None:
+    if isinstance(fit := unlifted(problem), FitProblem):
+        check_jacobians(fit)
+        check_derivatives(fit.plain)
+    else:
+        check_derivatives(problem)
 
 
 def _solve(

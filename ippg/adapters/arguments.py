@@ -34,7 +34,8 @@ def read_method(method: Any) -> str:
 def read_floats(name: str, given: Any) -> Array:
     """A new float array of any shape. None becomes NaN."""
     try:
-        array = np.asarray(given)
+        # A tensor of PyTorch that tracks gradients refuses to become an array.
+        array = np.asarray(given.detach() if hasattr(given, "detach") else given)
         if array.dtype.kind in "cUS":
             raise TypeError
         return array.astype(float)
