@@ -242,7 +242,7 @@ def test_an_exact_prox_that_couples_its_entries_is_not_differenced(operator, lim
 
 
 def iterate_linear_map(rates, convex, iterations):
-    z, anderson = np.full(len(rates), 1e-3), Anderson(len(rates), convex)
+    z, anderson = np.full(len(rates), 1e-3), Anderson(20, np.ones(len(rates)), convex)
     for _ in range(iterations):
         z = anderson.next(z, (rates - 1) * z)
     return np.abs(z).max()

@@ -1,93 +1,84 @@
-"""Splitting methods, for a g whose prox is costly: they call it once per iteration.
+"""Operator splitting: for a prox that is costly, and for maps that are known only by products.
 
-`admm.py` has the main loop under constraints or bounds, and `proximal_gradient.py` that without.
+An iteration calls each prox once. Read in order:
+
+    descent.py      proximal gradient with L-BFGS, while no constraint is in the way
+    iteration.py    the main loop otherwise
+    form.py         g on x, and a prox on a copy of each constraint, bound and map
+    model.py        the model of f and the constraints, and its bound on their curvature
+    renewal.py      where that model is expanded, without leaving the strict constraints
+    schemes.py      the two maps: Douglas-Rachford, and primal-dual by products
+    fixed_point.py  their iteration, with the acceleration of anderson.py
+    steps.py        the steps, whose balance balance.py corrects
+    residuals.py    the stopping test
+    progress.py     stalls, divergence, and the handover to SQP by the estimates of costs.py
+    accuracy.py     an inexact prox
 """
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from ippg.arrays import largest
-from ippg.problem.blackbox import BlackBox
 from ippg.problem.problem import Problem
-from ippg.prox._matrices import OnSingularValues, PSDCone
-from ippg.solver.methods.splitting import admm, proximal_gradient
-from ippg.solver.methods.splitting.diagnosis import MANY_VARIABLES
-from ippg.solver.methods.splitting.limits import limits_of
-from ippg.solver.methods.splitting.term import (
-    longest_step,
-    natural_step,
-    parts_of,
-    prox_error,
-    scattered,
-)
-from ippg.solver.monitor import Monitor
-from ippg.solver.path import PathRun, Start
+from ippg.solver.methods.splitting.accuracy import prox_error
+from ippg.solver.methods.splitting.costs import Costs
+from ippg.solver.methods.splitting.form import with_bounds
+from ippg.solver.methods.splitting.iteration import run
+from ippg.solver.methods.splitting.steps import scattered
+from ippg.solver.optimality.tolerances import DUAL_TOL
+from ippg.solver.path import Path, Start
 from ippg.solver.settings import Settings
+from ippg.term import Term
 
-__all__ = ["run", "suits"]
+__all__ = ["run", "run_by_products", "suits"]
 
-#: SQP multiplies each constraint by the prox's Jacobian. It is the quicker below this many.
-_MANY_LIMITS = 50
-#: From this size, differencing a prox that couples its entries takes thousands of calls.
-_LARGE_PROX = 50
-#: Beyond this relative error, the differences of a prox say little about its Jacobian.
-_INEXACT = 5e-7
+#: For a problem whose factors would not fit in memory.
+run_by_products: Path = partial(run, by_products=True)
+
+#: The share of the inequalities and bounds that is expected to be active.
+_ACTIVE = 0.25
 #: An inner iteration may be exact at one step and not at another. These multiples are tried.
 _TEST_STEPS = (1.0, 10.0)
 
 
 def suits(problem: Problem, settings: Settings, start: Start) -> str | None:
     """The algorithm and why it suits the problem, or None if it does not."""
-    if problem.term is None:
+    term = problem.term
+    if problem.matrix_free:
+        return "primal-dual splitting, since a map is known only by its products"
+    if term is None or (term.separable and not term.differenced):
         return None
-    parts = list(parts_of(problem.term))
-    spectral = [part for part in parts if isinstance(part, OnSingularValues | PSDCone)]
-    foreign = [part for part in parts if isinstance(part, BlackBox) and part.jacobian is None]
-    if not (spectral or foreign):
+    joint, bounded = with_bounds(term, problem.lb, problem.ub)
+    has_rows = bool(problem.m or bounded.size)
+    name = "ADMM" if has_rows else "accelerated proximal gradient"
+    if term.differenced and _is_inexact(problem, term, settings, start):
+        return f"{name}, since the prox is inexact"
+    is_cheap = not (term.spectral or term.unstructured)
+    if is_cheap and (has_rows or problem.exact_objective or joint.jumps):
         return None
-    bounded = limits_of(problem).bounded.size
-    many = problem.m + bounded >= _MANY_LIMITS and problem.n >= MANY_VARIABLES
-    if spectral and many:
-        return "ADMM, since g acts on a spectrum under many constraints or bounds"
-    if bounded and not all(part._convex for part in spectral):
-        return "ADMM, since there are bounds on a set of matrices that is not convex"
-    if foreign and (reason := _hard_to_difference(problem, settings, start, foreign, many)):
-        return f"{'ADMM' if _is_limited(problem) else 'accelerated proximal gradient'}, {reason}"
-    return None
+    equalities = np.count_nonzero(problem.c_lb == problem.c_ub)
+    constraints = equalities + _ACTIVE * (problem.m - equalities)
+    costs = Costs(problem, has_rows)
+    if costs.of_sqp(constraints, _ACTIVE * bounded.size) <= costs.of_splitting():
+        return None
+    return f"{name}, since a Newton step through this prox costs many of its iterations"
 
 
-def run(problem: Problem, settings: Settings, start: Start, monitor: Monitor) -> PathRun:
-    method = admm if _is_limited(problem) else proximal_gradient
-    return method.run(problem, settings, start, monitor)
-
-
-def _is_limited(problem: Problem) -> bool:
-    return bool(problem.m or np.isfinite(problem.lb).any() or np.isfinite(problem.ub).any())
-
-
-def _hard_to_difference(
-    problem: Problem, settings: Settings, start: Start, foreign: list[BlackBox], many: bool
-) -> str | None:
-    """Try the prox on a proximal gradient step, from a point that has no ties."""
-    term, point = problem.term, start.point
-    assert term is not None
-    longest = longest_step(term, settings)
-    step = min(natural_step(term, point.x, point.gradient, start.scales), longest)
-    v = point.x - step * point.gradient
-    v = v + 0.1 * scattered(np.full(problem.n, largest(np.abs(v)) or start.scales.min()))
+def _is_inexact(problem: Problem, term: Term, settings: Settings, start: Start) -> bool:
+    """Try a user's prox on a gradient step to a point without ties. If it is exact, its Jacobian
+    there is measured, which shows whether that has any structure."""
+    point, longest = start.point, min(term.max_step, settings.max_step or np.inf) / 2
+    size, slope = largest(np.abs(point.x)) or start.scales.min(), largest(np.abs(point.gradient))
+    step = min(size / slope if slope else 1.0, longest)
+    v = point.x - step * point.gradient + 0.1 * scattered(np.full(problem.n, size))
     for multiple in _TEST_STEPS:
         trial = min(multiple * step, longest)
-        x = term._prox(v, trial)
-        if prox_error(term, x, (v - x) / trial, trial) > _INEXACT * largest(np.abs(v)):
+        x = term.prox(v, trial)
+        if prox_error(term, x, (v - x) / trial, trial, DUAL_TOL):
             # One that varies between calls may be improving, and SQP allows for such noise.
-            small = problem.m and problem.n < _LARGE_PROX
-            varies = small and not np.array_equal(x, term._prox(v, trial))
-            return None if varies else "since the prox is inexact"
-    # Curved constraints and differenced gradients are where SQP's few steps pay most.
-    cheap_steps = problem.linear.all() and not problem.differenced
-    if problem.n >= _LARGE_PROX and (many or cheap_steps):
-        term._linearize(v, step)
-        if any(part.unstructured for part in foreign):
-            return "since the prox couples its entries and gives no Jacobian"
-    return None
+            return not problem.m or np.array_equal(x, term.prox(v, trial))
+    term.linearize(v, step)
+    return False

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.linalg import lapack
 
 from ippg.arrays import Array, length_of
 
-#: Each pair costs three passes over z per iteration, which is little beside a decomposition.
-_MEMORY = 20
 #: Keeps nearly dependent pairs from giving huge coefficients.
 _REGULARISATION = 1e-10
 #: A constant residual, as while a multiplier grows, would be extrapolated without end. This
@@ -18,44 +17,54 @@ _SAFEGUARD = 2.0
 
 
 class Anderson:
-    """Remembers the last few moves of one map. Make a new one when the map changes."""
+    """Remembers the last few moves of one map. Make a new one when the map changes.
 
-    def __init__(self, size: int, convex: bool) -> None:
-        self._convex = convex
-        self._moves = np.empty((_MEMORY, size))  # differences of z + residual
-        self._changes = np.empty((_MEMORY, size))  # differences of the residual, of unit length
-        self._gram = np.zeros((_MEMORY, _MEMORY))
+    Lengths are those of vectors times `weights`.
+    """
+
+    def __init__(self, memory: int, weights: Array, convex: bool) -> None:
+        self._weights, self._convex = weights, convex
+        self._moves = np.empty((memory, weights.size))  # differences of z + residual
+        self._changes = np.empty((memory, weights.size))  # of the weighted residual, of length 1
+        self._gram = np.zeros((memory, memory))
         self._count = 0
-        self._last: tuple[Array, Array] | None = None  # z + residual, and the residual
+        self._last: tuple[Array, Array] | None = None  # z + residual, and the weighted residual
+        self.length = np.inf  # of the last residual
+
+    def shifted(self) -> None:
+        """The map has changed by a constant, which spoils only the next pair."""
+        self._last = None
 
     def next(self, z: Array, residual: Array) -> Array:
         """Where to evaluate the map next."""
-        plain, last = z + residual, self._last
-        self._last = plain, residual
-        if last is None:
-            return plain
-        if self._count and not length_of(residual) <= _SAFEGUARD * length_of(last[1]):
-            self._count, self._last = 0, None
-            return last[0]
-        self._remember(plain - last[0], residual - last[1])
-        used = min(self._count, _MEMORY)
+        plain, weighted = z + residual, residual * self._weights
+        last, self._last = self._last, (plain, weighted)
+        before, self.length = self.length, length_of(weighted)
+        if last is not None:
+            if self._count and not self.length <= _SAFEGUARD * before:
+                self._count, self._last, self.length = 0, None, before
+                return last[0]
+            self._remember(plain - last[0], weighted - last[1])
+        used = min(self._count, len(self._moves))
         if not used:
             return plain
-        weights = np.linalg.solve(self._gram[:used, :used], self._changes[:used].dot(residual))
-        extrapolated = plain - weights.dot(self._moves[:used])
+        _, shares, failed = lapack.dposv(self._gram[:used, :used], self._changes[:used] @ weighted)
+        jump = shares.dot(self._moves[:used])
         # A saddle point is a fixed point too. Only a move against the plain one can lead there.
-        if not self._convex and (extrapolated - z).dot(residual) < 0:
+        if failed or not (self._convex or (jump * self._weights).dot(weighted) <= self.length**2):
             self._count = 0
             return plain
-        return extrapolated
+        return plain - jump
 
     def _remember(self, move: Array, change: Array) -> None:
         length = length_of(change)
         if not 0 < length < np.inf:
             return
-        at = self._count % _MEMORY
+        at = self._count % len(self._moves)
         self._count += 1
-        used = min(self._count, _MEMORY)
-        self._moves[at], self._changes[at] = move / length, change / length
+        used = min(self._count, len(self._moves))
+        np.multiply(move, 1 / length, self._moves[at])
+        np.multiply(change, 1 / length, self._changes[at])
         self._gram[at, :used] = self._gram[:used, at] = self._changes[:used].dot(self._changes[at])
-        self._gram[at, at] += _REGULARISATION + _DRIFT * (length_of(move) / length) ** 2
+        drift = length_of(self._moves[at] * self._weights)
+        self._gram[at, at] += _REGULARISATION + _DRIFT * drift * drift

@@ -1,4 +1,4 @@
-"""An iterate of ADMM: the first one, and what the outer loop sees of each."""
+"""An iterate of the splitting, and what the outer loop sees of it."""
 
 from __future__ import annotations
 
@@ -6,77 +6,78 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ippg.arrays import Array
+from ippg.arrays import EPS, Array, length_of
 from ippg.hessians.curvature import Curvature
 from ippg.problem.normals import split_normal
-from ippg.problem.problem import Problem
-from ippg.solver.methods.splitting.douglas_rachford import Map, Split, build_map
-from ippg.solver.methods.splitting.limits import Limits, limits_of
-from ippg.solver.methods.splitting.model import Model, first_model
-from ippg.solver.methods.splitting.residuals import (
-    Residuals,
-    measure,
-    needs_no_multipliers,
-)
-from ippg.solver.methods.splitting.step_size import Window, first_step
-from ippg.solver.methods.splitting.term import (
-    longest_step,
-)
+from ippg.solver.methods.splitting.form import Form, Split
+from ippg.solver.methods.splitting.model import Model
 from ippg.solver.path import Start
-from ippg.solver.settings import Settings
 from ippg.solver.state import Multipliers, State
+from ippg.term import Term
 
 
 class Iterate(NamedTuple):
-    mapping: Map
     model: Model
-    split: Split  # the newest output of the prox
-    reached: bool = False  # whether the model is expanded at that output
-
-    def residuals(self) -> Residuals:
-        return measure(self.mapping.limits, self.model, self.split)
+    split: Split
+    reached: bool = False  # whether the model is expanded at the prox's output
 
 
-def first_iterate(problem: Problem, settings: Settings, start: Start) -> tuple[Iterate, Window]:
-    limits, model = limits_of(problem), first_model(start.point)
-    split, ceiling = _first_split(problem, limits, start), longest_step(limits.term, settings)
-    step = min(_remembered_step(start) or first_step(limits, model, split, start.scales), ceiling)
-    return Iterate(build_map(limits, model, step), model, split, True), Window(step, ceiling, split)
-
-
-def _first_split(problem: Problem, limits: Limits, start: Start) -> Split:
-    point, bounded = start.point, limits.bounded
-    copies = np.clip(np.concatenate((point.c, point.x[bounded])), limits.lower, limits.upper)
-    y, subgradient = np.zeros(copies.size), np.zeros(problem.n)
+def first_split(form: Form, model: Model, start: Start) -> Split:
+    point, m = model.point, form.m
+    copies = form.rows(point.x, point.c)
+    copies[: form.clipped] = np.clip(copies[: form.clipped], form.lower, form.upper)
+    y, subgradient = np.zeros(form.size), np.zeros(point.x.size)
     if (known := start.multipliers) is not None:
-        y = np.nan_to_num(np.concatenate((known.y, known.y_bounds[bounded])))
-        subgradient = -point.gradient - point.jacobian.T @ y[: problem.m]
-        subgradient[bounded] -= y[problem.m :]
-    return Split(point.x, limits.term._value(point.x), subgradient, copies, y)
+        y = np.nan_to_num(np.concatenate((known.y[:m], known.y_bounds[form.bounded], known.y[m:])))
+        subgradient = -point.gradient - form.pull(model.jacobian, y)
+    return Split(point.x, form.term.value(point.x), subgradient, copies, y)
 
 
-def _remembered_step(start: Start) -> float | None:
-    step = np.ravel(start.memory.get("splitting_step", []))
-    return float(step[0]) if step.size == 1 and 0 < step[0] < np.inf else None
+def remembered_balance(start: Start) -> float | None:
+    balance = np.ravel(start.memory.get("splitting_step", []))
+    return float(balance[0]) if balance.size == 1 and 0 < balance[0] < np.inf else None
 
 
-def state_of(problem: Problem, current: Iterate) -> State:
-    mapping, model, split, reached = current
-    point, bounded, m = model.point, mapping.limits.bounded, problem.m
-    step, curvature = mapping.step, model.curvature
-    g = split.g if reached else mapping.limits.term._value(point.x)
-    if needs_no_multipliers(mapping.limits, model):
-        split = split._replace(subgradient=np.zeros(problem.n), y=np.zeros(split.y.size))
+def needs_no_multipliers(form: Form, model: Model) -> bool:
+    """Whether f is constant and g a set, so that every feasible point is a solution."""
+    is_flat = not (model.point.gradient.any() or model.hessian.diagonal.any())
+    return is_flat and all(term.is_set for term in form.terms)
+
+
+def state_of(form: Form, balance: float, current: Iterate, first_order: bool) -> State:
+    model, split, reached = current
+    problem, point, inner, m = form.whole, model.point, form.problem, form.m
+    values = [split.g if reached else form.term.value(point.x)]
+    values += [image.term.value(split.copies[image.rows]) for image in form.images]
+    g = None if None in values else sum(value or 0.0 for value in values)
+    if needs_no_multipliers(form, model):
+        split = split._replace(subgradient=np.zeros(inner.n), y=np.zeros(form.size))
 
     def multipliers() -> Multipliers:
-        if not bounded.size:
-            parts = split_normal(problem.term, problem.lb, problem.ub, point.x, split.subgradient)
-            return Multipliers(split.y, *parts)
-        y_bounds = np.zeros(problem.n)
-        y_bounds[bounded] = split.y[m:]
-        return Multipliers(split.y[:m], split.subgradient, y_bounds)
+        own, y_bounds, links = split.subgradient, np.zeros(problem.n), split.y[form.clipped :]
+        if not reached:
+            own = _nearest_subgradient(form.term, point.x, own)
+        if form.bounded.size:
+            y_bounds[form.bounded] = split.y[m : form.clipped]
+        else:
+            own, y_bounds[: inner.n] = split_normal(inner.term, inner.lb, inner.ub, point.x, own)
+        return Multipliers(np.append(split.y[:m], links), np.append(own, links), y_bounds)
 
     def memory() -> dict[str, Array]:
-        return {"splitting_step": np.array([step])}
+        return {"splitting_step": np.array([balance])}
 
-    return State(point, g, multipliers, 0.0, memory, hessian=lambda: Curvature(curvature))
+    def hessian() -> Curvature:
+        if not form.images:
+            return model.hessian
+        return Curvature(np.pad(model.hessian.absolute_diagonal(), (0, problem.n_auxiliary)))
+
+    whole = form.whole_point(point, split.copies)
+    return State(whole, g, multipliers, 0.0, memory, hessian=hessian, first_order=first_order)
+
+
+def _nearest_subgradient(term: Term, x: Array, wanted: Array) -> Array:
+    """By a prox step that moves x far above rounding, but too little to bend g."""
+    if not wanted.any():
+        return wanted
+    step = min(EPS**0.5 * (length_of(x) or 1.0) / length_of(wanted), term.max_step / 2)
+    return wanted + (x - term.prox(x + step * wanted, step)) / step

@@ -7,95 +7,138 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ippg.arrays import Array, Matrix, length_of
+from ippg.arrays import EPS, Array, Matrix, Step, length_of
+from ippg.hessians.curvature import Curvature
+from ippg.hessians.secant_diagonal import SecantDiagonal
+from ippg.problem.matrices import SMALL_ENTRIES
 from ippg.problem.point import Point
 
-#: A derivative that the model predicts to this share is taken to be the model's own: rounding
-#: or the noise of differences would otherwise keep changing the map, which then never converges.
-_ROUNDING, _DIFFERENCES = 1e-13, 1e-7
-#: A diagonal Hessian is adopted once it predicts the change of the gradient to this share.
-_SEPARABLE = 1e-4
-#: The map is stable if the model's curvature is over half the true one.
-_UNDERESTIMATE = 1.5
-#: A bound on the curvature is lowered once it is this many times what the moves have met.
-_OVERESTIMATE = 4.0
-#: Below this density, a Jacobian that came as an array is factored as a sparse matrix.
+#: Derivatives that agree to this many roundings are the same.
+_ROUNDINGS = 500.0
+#: A change of the curvature restarts the acceleration. So it is raised only once a move has met
+#: the first multiple of it, and lowered once no move has met the second.
+_UNDERESTIMATE, _OVERESTIMATE = 1.25, 0.25
+#: A move that is taken back shortens the next by at most this factor.
+_MOST_SHRINK = 100.0
+#: Below this density, a Jacobian that came as an array is used as a sparse matrix.
 _SPARSE = 0.1
 
 
 class Model(NamedTuple):
     point: Point  # where it is expanded
-    gradient: Array
     jacobian: Matrix
-    norms: Array  # of the Jacobian's rows
-    curvature: Array  # the Lagrangian's diagonal Hessian, or else a bound on it in every entry
-    secant: Array  # the diagonal that explains the last move
-    steepest: float = 0.0  # the largest curvature along a move since `relaxed`
-    separable: bool = False  # whether `curvature` is the diagonal Hessian
+    #: The Lagrangian's: the matrix that the user gave, if any, plus a diagonal bound on the rest.
+    hessian: Curvature
+    error: float = np.inf  # of the gradient that it last predicted, per length of the move
     curved: bool = False  # whether the Jacobian has ever changed
-    exact: bool = False  # whether it predicted the derivatives at `point`
 
-    def at(self, x: Array) -> tuple[Array, Array]:
-        """The gradient of f and the values of the constraints, as predicted."""
-        move = x - self.point.x
-        return self.gradient + self.curvature * move, self.point.c + self.jacobian @ move
+    def gradient_at(self, x: Array) -> Array:
+        point = self.point
+        return point.gradient if x is point.x else point.gradient + self.hessian.times(x - point.x)
+
+    def constraints_at(self, x: Array) -> Array:
+        point = self.point
+        return point.c if x is point.x else point.c + self.jacobian @ (x - point.x)
 
 
 def first_model(point: Point) -> Model:
-    zeros = np.zeros(point.x.size)
-    return Model(point, point.gradient, *_with_norms(point.jacobian), zeros, zeros)
+    return Model(point, _compact(point.jacobian), Curvature(np.zeros(point.x.size)))
 
 
-def moved(model: Model, point: Point, y: Array, differenced: bool) -> Model:
-    """The model at a new point. A part that is unchanged stays the same object."""
-    old, move = model.point, point.x - model.point.x
-    if not move.any():
+class CurvatureBound:
+    """Learns a diagonal that bounds the curvature along the moves: size / shape.
+
+    Each method returns a model in which a part that is unchanged is still the same object.
+    """
+
+    def __init__(self, prior: Array, guessed: bool) -> None:
+        self._fit = SecantDiagonal(prior, 0, guessed)
+        self._shape, self._size = self._fit.shape.copy(), 0.0
+        self._moves: list[tuple[Array, Array]] = []  # the steepest since `reviewed`, and the last
+        self._steepest = 0.0
+        self.is_concave = False  # whether a given Hessian has shown negative curvature
+
+    def moved(self, model: Model, point: Point, y: Array) -> Model:
+        """The model at a new point."""
+        old, move = model.point, point.x - model.point.x
+        change = point.gradient - old.gradient
+        if not _has_same_jacobian(point, old):
+            change = change + (point.jacobian.T @ y - old.jacobian.T @ y)
+            model = model._replace(jacobian=_compact(point.jacobian), curved=True)
+        if model.hessian.matrix is not None:
+            explained = model.hessian.matrix @ move
+            if move.dot(explained) < 0:  # the map would run away along this move
+                self.is_concave, model = True, self.with_matrix(model, None)
+            else:
+                change = change - explained
+        noise = _ROUNDINGS * EPS * length_of(point.gradient)
+        if point.gradient_error is not None:
+            noise += 2 * length_of(point.gradient_error)
+        error = max(length_of(change - model.hessian.diagonal * move) - noise, 0.0)
+        model = model._replace(point=point, error=error / length_of(move))
+        if not (error and length_of(change) > 10 * noise):
+            return model
+
+        # An entry that g holds still says nothing of the curvature among the others.
+        pair = move, change * (move != 0)
+        if (along := float(move.dot(change))) > 0:
+            self._fit.update(*pair, along)
+        steepness = _steepness(pair, self._shape)
+        is_steepest = not steepness < self._steepest
+        self._moves = [pair if is_steepest else self._moves[0], pair]
+        self._steepest = max(self._steepest, steepness)
+        return self._refitted(model, 1.0) if steepness > _UNDERESTIMATE * self._size else model
+
+    def stiffened(self, model: Model, move: Array, rise: float, steps: Step) -> Model:
+        """After a move along which the Lagrangian rose by `rise` above its tangent."""
+        square = move.dot(move / self._shape)
+        present = self._size + move.dot(move / steps) / square
+        self._size = self._steepest = min(2 * rise / square, _MOST_SHRINK * present)
+        self._moves = [(move, self._size * move / self._shape)]
+        return self._with_diagonal(model)
+
+    def reviewed(self, model: Model) -> Model:
+        """With a better shape, or a size that the recent moves have come near."""
+        if self._moves and model.error:
+            ratio = self._fit.shape / self._shape
+            if self._steepest < _OVERESTIMATE * self._size:
+                model = self._refitted(model, 2.0)
+            elif _OVERESTIMATE * ratio.max() > ratio.min():
+                model = self._refitted(model, 1.0)
+        self._moves, self._steepest = [], 0.0
         return model
-    noise = _DIFFERENCES if differenced else _ROUNDING
-    linear = point.jacobian is old.jacobian or _agree(point.jacobian, old.jacobian, noise)
-    predicted = model.gradient + model.curvature * move
-    error = noise * (length_of(point.gradient) + length_of(model.curvature * point.x))
-    if point.gradient_error is not None:
-        error += 2 * length_of(point.gradient_error)
-    if linear and length_of(point.gradient - predicted) <= error:
-        return model._replace(point=point, gradient=predicted, exact=True)
 
-    change = point.gradient - old.gradient
-    if not linear:
-        change = change + point.jacobian.T @ y - old.jacobian.T @ y
-        jacobian, norms = _with_norms(point.jacobian)
-        model = model._replace(jacobian=jacobian, norms=norms, curved=True)
-    model = model._replace(point=point, gradient=point.gradient, exact=False)
-    return _learnt(model, move, change) if length_of(change) > 10 * error else model
+    def with_matrix(self, model: Model, matrix: Matrix | None) -> Model:
+        """With a Hessian that the user gave, or without it again."""
+        self._size, self._moves, self._steepest = 0.0, [], 0.0
+        return model._replace(hessian=Curvature(np.zeros(self._shape.size), matrix), error=np.inf)
+
+    def _refitted(self, model: Model, margin: float) -> Model:
+        self._shape = self._fit.shape.copy()
+        self._steepest = max(_steepness(pair, self._shape) for pair in self._moves)
+        self._size = margin * self._steepest
+        return self._with_diagonal(model)
+
+    def _with_diagonal(self, model: Model) -> Model:
+        return model._replace(hessian=Curvature(self._size / self._shape, model.hessian.matrix))
 
 
-def relaxed(model: Model) -> Model:
-    """Let go of a bound on the curvature that no recent move has come near."""
-    if not model.separable and 0 < _OVERESTIMATE * model.steepest < model.curvature[0]:
-        model = model._replace(curvature=np.full_like(model.curvature, 2 * model.steepest))
-    return model._replace(steepest=0.0)
+def _steepness(pair: tuple[Array, Array], shape: Array) -> float:
+    move, change = pair
+    return float(np.sqrt(change.dot(change * shape) / move.dot(move / shape)))
 
 
-def _learnt(model: Model, move: Array, change: Array) -> Model:
-    """Change the curvature only when it is far off, since that restarts the acceleration."""
-    size = length_of(change)
-    steepness = size / length_of(move)
-    separable = length_of(model.secant * move - change) <= _SEPARABLE * size
-    adequate = length_of(model.curvature * np.abs(move) - np.abs(change)) <= size / 2
-    secant = np.where(move != 0, change / move, model.secant)
-    model = model._replace(secant=secant, steepest=max(model.steepest, steepness))
-    if separable and not (model.separable and adequate):
-        return model._replace(curvature=np.abs(secant), separable=True)
-    if not adequate and (model.separable or steepness > _UNDERESTIMATE * model.curvature[0]):
-        return model._replace(curvature=np.full(move.size, model.steepest), separable=False)
-    return model
+def _has_same_jacobian(new: Point, old: Point) -> bool:
+    """But for rounding and the error of differences, which would keep the map from settling."""
+    if new.jacobian is old.jacobian or not new.c.size:
+        return True
+    noise = _ROUNDINGS * EPS * abs(old.jacobian).max()
+    for point in (new, old):
+        noise += 0.0 if point.jacobian_error is None else point.jacobian_error.max()
+    return bool(abs(new.jacobian - old.jacobian).max() <= noise)
 
 
-def _agree(new: Matrix, old: Matrix, noise: float) -> bool:
-    return bool(not new.size or abs(new - old).max() <= noise * abs(old).max())
-
-
-def _with_norms(jacobian: Matrix) -> tuple[Matrix, Array]:
+def _compact(jacobian: Matrix) -> Matrix:
     if isinstance(jacobian, np.ndarray) and np.count_nonzero(jacobian) < _SPARSE * jacobian.size:
-        jacobian = sparse.csr_array(jacobian)
-    return jacobian, np.sqrt((jacobian * jacobian) @ np.ones(jacobian.shape[1]))
+        return sparse.csr_array(jacobian) if jacobian.size > SMALL_ENTRIES else jacobian
+    return jacobian

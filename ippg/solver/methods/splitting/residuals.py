@@ -1,4 +1,4 @@
-"""How far an output of the splitting is from the KKT conditions, and what a run of those shows."""
+"""How far an iterate is from the KKT conditions."""
 
 from __future__ import annotations
 
@@ -7,109 +7,115 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ippg.arrays import Array, largest, length_of
-from ippg.prox._builtin import Set
-from ippg.solver.methods.splitting.douglas_rachford import Split
-from ippg.solver.methods.splitting.limits import Limits
-from ippg.solver.methods.splitting.model import Model
+from ippg.arrays import Array, Step, largest, length_of
+from ippg.problem.point import Point
+from ippg.solver.methods.splitting.form import Form
+from ippg.solver.methods.splitting.iterate import Iterate, needs_no_multipliers
+from ippg.solver.methods.splitting.renewal import IN_DOMAIN
+from ippg.solver.methods.splitting.steps import Steps
 from ippg.solver.monitor import Monitor
 from ippg.solver.path import Start
 
-#: A point that was moved by this share of its length, to meet the bounds, is still in g's domain.
-IN_DOMAIN = 1e-10
-#: The share of each tolerance that the path aims for, at first and after the verdict said no.
+#: The share of each tolerance that a run aims for, at first and after the verdict said no.
 _AIM, _SECOND_AIM = 0.1, 1e-3
 #: Where g is flat along the face, larger residuals than this say little of what is left to gain.
 _LOOSEST = 1e-6
 #: Where f is stationary by itself no terms cancel, and a move of this share of x sets the scale.
-_LEAST_MOVE = 1e-4
-#: The path gives up when this many iterations have not cut the residuals by this factor.
-_PATIENCE, _PROGRESS = 600, 10.0
-#: From this many variables a step of SQP costs thousands of iterations, and less progress will do.
-_LARGE, _LONG_PATIENCE, _SLOW_PROGRESS = 1000, 3000, 1.5
-#: It also gives up after this many accepted steps, which leaves SQP a third of `maxiter`.
-MOST_STEPS = 2000
-#: Infeasibility shows as a level violation, while the multipliers grow by this factor.
-DIVERGENCE, _LEVEL, _LEAST_VIOLATION = 1e4, 1.1, 1e-6
+LEAST_MOVE = 1e-4
 _TINY = float(np.finfo(float).tiny)
-
-
-class Targets(NamedTuple):
-    dual: float
-    primal: float
-
-
-def targets_for(monitor: Monitor, start: Start) -> Targets:
-    aim = _AIM if start.hessian is None else _SECOND_AIM
-    return Targets(aim * min(monitor.dual_tol, _LOOSEST), aim * min(monitor.primal_tol, _LOOSEST))
 
 
 class Residuals(NamedTuple):
     dual: float  # the Lagrangian's gradient, relative to its terms
-    misses: Array  # each constraint's distance from its copy, in x, relative to a typical entry
-    outside: float  # the distance from the copies of the bounded entries, relative to |x|
-    multiplier: float  # the length of all multipliers, in the units of a subgradient
+    violation: float  # the worst distance of a row from its copy, relative to a typical entry of x
+    outside: float  # the distance of the bounded entries from their copies, relative to |x|
+    dual_gain: float  # what the first may cost in the objective
+    primal_gain: float  # the same for the rows: the images' Fenchel gaps, and y times the misses
+    size: float  # the length of x
+    slope: float  # the length of all multipliers, in the units of a subgradient
 
-    @property
-    def violation(self) -> float:
-        return max(largest(self.misses), self.outside)
 
-    def excess(self, targets: Targets) -> float:
+class Gauge:
+    """Serves one run."""
+
+    def __init__(self, form: Form, units: Array, monitor: Monitor, start: Start) -> None:
+        self._form, self._root = form, np.sqrt(units)
+        self._dual_tol = dual_target(monitor, start)
+        self._primal_tol = _aim(start) * min(monitor.primal_tol, _LOOSEST)
+
+    def measure(self, steps: Steps, current: Iterate) -> Residuals:
+        form, model, (x, _, subgradient, copies, y) = self._form, current.model, current.split
+        gradient, rows = model.gradient_at(x), form.rows(x, model.constraints_at(x))
+        residual = gradient + subgradient + form.pull(model.jacobian, y)
+        misses, bounds = rows - copies, slice(form.m, form.clipped)
+        relative = np.abs(misses) / (self._row_scales(steps, x) + _TINY)
+        relative[bounds] = 0.0
+        sizes = np.abs(x) + self._root * np.mean(np.abs(x) / self._root)
+        return Residuals(
+            self._relative_dual(steps, current, gradient, residual),
+            largest(relative),
+            length_of(misses[bounds]) / (length_of(x) + _TINY),
+            np.abs(residual).dot(sizes) / 2,
+            _gaps(form, rows, copies, y),
+            length_of(x / self._root),
+            max(length_of(subgradient * self._root), length_of(y * steps.lengths)),
+        )
+
+    def excess(self, residuals: Residuals) -> float:
         """The worst residual over its target."""
-        primal = largest(self.misses) / targets.primal
-        return max(self.dual / targets.dual, primal, self.outside / IN_DOMAIN)
+        primal = max(residuals.violation / self._primal_tol, residuals.outside / IN_DOMAIN)
+        return max(residuals.dual / self._dual_tol, primal)
+
+    def margins(self, steps: Steps, x: Array) -> Array:
+        """For each constraint, twice the miss that is allowed at the end."""
+        return 2 * self._primal_tol * self._row_scales(steps, x)[: self._form.m]
+
+    def _row_scales(self, steps: Steps, x: Array) -> Array:
+        """What each row changes by over a move as long as a typical entry of x."""
+        return steps.lengths * (length_of(x / self._root) / np.sqrt(x.size))
+
+    def _relative_dual(
+        self, steps: Steps, current: Iterate, gradient: Array, residual: Array
+    ) -> float:
+        form, model, split = self._form, current.model, current.split
+        if needs_no_multipliers(form, model):
+            return 0.0
+        terms = [gradient, split.subgradient]
+        if form.images:  # their pulls may cancel each other
+            terms.append(largest(np.abs(split.y * steps.lengths)[form.clipped :]) / self._root)
+        # The curvature of constraints grows with their multipliers, which must not loosen the test.
+        if not model.curved:
+            terms.append(LEAST_MOVE * model.hessian.times(split.x))
+        return relative_dual(model.point, residual, terms, steps.primal)
 
 
-def measure(limits: Limits, model: Model, split: Split) -> Residuals:
-    gradient, c = model.at(split.x)
-    limiting = model.jacobian.T @ split.y[: c.size]
-    limiting[limits.bounded] += split.y[c.size :]
-    outside = length_of(split.x[limits.bounded] - split.copies[c.size :])
-    # The curvature of constraints grows with their multipliers, which must not loosen the test.
-    response = model.curvature * split.x * (not model.curved)
-    dual = dual_residual(gradient, split.subgradient, response, limiting)
-    return Residuals(
-        0.0 if needs_no_multipliers(limits, model) else dual,
-        np.abs(c - split.copies[: c.size]) / (constraint_scales(model, split.x) + _TINY),
-        outside / (length_of(split.x) + _TINY),
-        max(length_of(split.subgradient), length_of(split.y[: c.size] * model.norms)),
-    )
+def dual_target(monitor: Monitor, start: Start) -> float:
+    return _aim(start) * min(monitor.dual_tol, _LOOSEST)
 
 
-def needs_no_multipliers(limits: Limits, model: Model) -> bool:
-    """Whether f is constant and g a set, so that every feasible point is a solution."""
-    return isinstance(limits.term, Set) and not (model.gradient.any() or model.curvature.any())
+def relative_dual(point: Point, residual: Array, terms: Sequence[Array], steps: Step) -> float:
+    """What the error of differences leaves of a residual, beside the terms that cancel in it.
+
+    The roots of the steps put all entries in one unit.
+    """
+    left, root = np.abs(residual), np.sqrt(steps)
+    if point.gradient_error is not None:
+        left = np.maximum(left - point.gradient_error, 0.0)
+    return largest(left * root) / (sum(largest(np.abs(term) * root) for term in terms) + _TINY)
 
 
-def dual_residual(
-    gradient: Array, subgradient: Array, response: Array, limiting: Array | float = 0.0
-) -> float:
-    """`response` is the curvature times x, and `limiting` the share of constraints and bounds."""
-    terms = largest(np.abs(gradient)) + largest(np.abs(subgradient))
-    least = _LEAST_MOVE * largest(np.abs(response)) + _TINY
-    return largest(np.abs(gradient + subgradient + limiting)) / (terms + least)
+def _aim(start: Start) -> float:
+    return _AIM if start.hessian is None else _SECOND_AIM
 
 
-def constraint_scales(model: Model, x: Array) -> Array:
-    """What each constraint changes by over a move as long as a typical entry of x."""
-    return model.norms * (length_of(x) / np.sqrt(x.size))
-
-
-def stagnates(errors: Sequence[float], interval: int, n: int) -> bool:
-    """Whether to leave the rest to SQP. One error is noted every `interval` iterations."""
-    span, progress = (_LONG_PATIENCE, _SLOW_PROGRESS) if n >= _LARGE else (_PATIENCE, _PROGRESS)
-    patience = span // interval
-    earlier, recent = errors[:-patience], errors[-patience:]
-    return bool(earlier) and not progress * min(recent) < min(earlier)
-
-
-def diverges(reviews: Sequence[Residuals]) -> bool:
-    """Whether ever larger multipliers leave the violation as it is."""
-    last = reviews[-1]
-    low, high = last.violation / _LEVEL, last.violation * _LEVEL
-    for earlier in reversed(reviews):
-        if not _LEAST_VIOLATION < low < earlier.violation < high:
-            return False
-        if last.multiplier > DIVERGENCE * earlier.multiplier > 0:
-            return True
-    return False
+def _gaps(form: Form, rows: Array, copies: Array, y: Array) -> float:
+    misses = rows - copies
+    parts = np.abs(y * misses)
+    total = parts[: form.clipped].sum()
+    for term, _, _, at, _ in form.images:
+        here = term.value(rows[at]) if term.convex else None
+        if here is None or here == np.inf:
+            total += parts[at].sum()
+        else:
+            total += abs(here - (term.value(copies[at]) or 0.0) - y[at].dot(misses[at]))
+    return float(total)
