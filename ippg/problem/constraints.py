@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 
@@ -43,6 +43,8 @@ class Bundle:
         first = blocks[0]
         self.function = first.fun if len(blocks) == 1 else Joined([b.fun for b in blocks])
         self.differencer = None
+        #: Sees each probe and the values there, before the next probe is evaluated.
+        self.companion: Callable[[Array, Array], None] | None = None
         if isinstance(first.jac, Rule):
             colouring = None
             if (pattern := first.sparsity) is not None:
@@ -56,13 +58,16 @@ class Bundle:
         if self._parallel:
             self.budget.check()
             return np.array(self.workers.map(self.function, list(probes)))
-        if len(self.blocks) == 1:
+        if len(self.blocks) == 1 and self.companion is None:
             return np.array(self.blocks[0].fun.at_each(probes, self.budget.check))
         # Probe by probe, since constraints often share a simulation that remembers its last x.
-        values = []
+        values, companion, is_limited = [], self.companion, self.budget.limited
         for probe in probes:
-            self.budget.check()
-            values.append(self.function(probe))
+            if is_limited:
+                self.budget.check()
+            values.append(found := self.function(probe))
+            if companion is not None:
+                companion(probe, found)
         return np.array(values)
 
     @cached_property
@@ -105,10 +110,10 @@ class ConstraintFunction:
         if self.m * self.n <= SMALL_ENTRIES:
             for part in linear:
                 part.matrix = dense(part.matrix)
-        self._linear_rows = _row_indices(linear)
-        self._matrix = stack([block.matrix for block in linear], self.n)
+        self.linear_rows = _row_indices(linear)
+        self.matrix = stack([block.matrix for block in linear], self.n)
         self.linear = np.zeros(self.m, dtype=bool)
-        self.linear[self._linear_rows] = True
+        self.linear[self.linear_rows] = True
         for block in self.nonlinear:  # a modelling library can tell which of its rows are linear
             self.linear[block.rows] = getattr(block.fun.function, "linear_rows", False)
         self.bundles = [Bundle(group, budget, workers, cache) for group in _alike(self.nonlinear)]
@@ -137,7 +142,7 @@ class ConstraintFunction:
     def linearize(self, x: Array, c: Array, box: Region | None, typical_x: Array) -> Linearization:
         """The Jacobian at x. `box` is needed only if some block is differenced."""
         if not self.nonlinear:
-            return Linearization(self._matrix)
+            return Linearization(self.matrix)
         parts: dict[Block, Matrix] = {}
         for block in self.nonlinear:
             block.njev += 1
@@ -165,10 +170,10 @@ class ConstraintFunction:
 
     def _linear_values(self, x: Array) -> Array:
         if not self.nonlinear:
-            return self._matrix.dot(x)
+            return self.matrix.dot(x)
         c = np.empty(self.m)
-        if self._linear_rows.size:
-            c[self._linear_rows] = self._matrix.dot(x)
+        if self.linear_rows.size:
+            c[self.linear_rows] = self.matrix.dot(x)
         return c
 
     def _assemble(self, parts: dict[Block, Matrix]) -> Matrix:

@@ -40,6 +40,7 @@ class Objective:
         self.first_value = nan
         #: The noise that was last measured in a value, and that value.
         self.measured_noise = 0.0, 0.0
+        self.foreseen: dict[bytes, float] = {}
         self._last_x: bytes | None = None
         self._last: Any = None
         self._typed_precision = EPS
@@ -74,6 +75,11 @@ class Objective:
 
     def sample(self, probes: Array) -> Array:
         """The values at probes (k, n), as a column."""
+        if foreseen := self.foreseen:
+            found = [foreseen.get(probe.tobytes()) for probe in probes]
+            for k in range(len(found)) if None in found else ():
+                found[k] = self._call(probes[k]) if found[k] is None else found[k]
+            return np.array(found)[:, None]
         if self.workers.parallel:
             self.budget.check(self.nfev + len(probes))
             self.nfev += len(probes)
@@ -81,6 +87,12 @@ class Objective:
         else:
             values = self.fun.at_each(probes, self._count)
         return np.array([pair[0] for pair in values] if self.paired else values)[:, None]
+
+    def foresee(self, probe: Array) -> None:
+        """Evaluate at a probe that the next differences are about to ask for."""
+        if (key := probe.tobytes()) not in self.foreseen:
+            self._count()
+            self.foreseen[key] = self.fun(probe)
 
     def sample_gradients(self, probes: Array) -> Array:
         self.budget.check()

@@ -124,23 +124,47 @@ class Problem:
             return Point(
                 x, f, c, gradient, self.constraints.linearize(x, c, None, typical_x).jacobian
             )
-        # The Jacobian comes first, because it shows where `fun` may be probed.
         box = Region(x, self.lb, self.ub)
-        rows = self.constraints.linearize(x, c, box, typical_x)
-        own, error, truncation = None, None, rows.truncation
         if smooth.differencer is None:
-            gradient = smooth.gradient(x)
+            rows, own = self.constraints.linearize(x, c, box, typical_x), None
+            gradient, error, truncation = smooth.gradient(x), None, rows.truncation
         else:
-            region = self._guard_for(strict).region(box, c, rows)
-            own = smooth.differencer(np.array([f]), region, typical_x)
+            rows, own = self._differences(smooth.differencer, f, c, box, strict, typical_x)
             smooth.njev += 1
-            gradient, truncation = own.matrix[0], larger(truncation, own.truncation)
-            if own.noise is not None:
+            gradient, truncation = own.matrix[0], larger(rows.truncation, own.truncation)
+            error = own.noise
+            if error is not None:
                 # x is rounded too, which a large offset makes felt.
-                magnitude = abs(f) + np.abs(gradient).dot(np.abs(x)) * EPS / smooth.precision
-                error = max(magnitude, smooth.noise_at(f) / smooth.precision) * own.noise
+                precision = smooth.precision
+                magnitude = abs(f) + np.abs(gradient).dot(np.abs(x)) * EPS / precision
+                error = max(magnitude, smooth.noise_at(f) / precision) * error
         curvature = partial(_second_differences, x, f, c, own, rows)
         return Point(x, f, c, gradient, rows.jacobian, error, rows.error, truncation, curvature)
+
+    def _differences(
+        self, of_f: Differencer, f: float, c: Array, box: Region, strict: Array, typical_x: Array
+    ) -> tuple[Linearization, Derivative]:
+        """The Jacobian comes first, because it shows where `fun` may be probed.
+
+        But a model that computes `fun` and the constraints at once should run once per probe. So
+        `fun` is called right after the constraints, wherever they allow it and it will be needed.
+        """
+        constraints, smooth, x = self.constraints, self.smooth, box.x
+        if not self.m:
+            return constraints.linearize(x, c, box, typical_x), of_f(np.array([f]), box, typical_x)
+        guard = self._guard_for(strict)
+        if len(constraints.bundles) != 1 or smooth.workers.parallel or of_f.scheme == COMPLEX:
+            rows = constraints.linearize(x, c, box, typical_x)
+            return rows, of_f(np.array([f]), guard.region(box, c, rows), typical_x)
+        (bundle,) = constraints.bundles
+        companion = guard.only_inside(smooth.foresee, bundle, x, c)
+        try:
+            bundle.companion = companion if of_f.steps_like(bundle.differencer) else None
+            rows = constraints.linearize(x, c, box, typical_x)
+            bundle.companion = companion
+            return rows, of_f(np.array([f]), guard.region(box, c, rows), typical_x)
+        finally:
+            bundle.companion, smooth.foreseen = None, {}
 
     def sharpen(self) -> bool:
         """Use central differences from now on. False if no forward ones were left."""

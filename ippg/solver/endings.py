@@ -86,7 +86,7 @@ def plateau(problem: Problem, columns: Iterable[int]) -> str:
 def wrong_derivative(
     problem: Problem, row: int | None, column: int, given: float, measured: float
 ) -> str:
-    function = "`fun`" if row is None else problem.constraint_name(row)
+    function = "the objective" if row is None else problem.constraint_name(row)
     return (
         f"the values of {function} contradict its derivative by {problem.variable_name(column)}, "
         f"which is given as {given:.3g} where they show {measured:.3g}. The option "

@@ -32,6 +32,7 @@ class Scales(NamedTuple):
     value: float  # the size of the objective's terms, which an added constant changes
     variation: float  # how much the local model changes over the way from the start, plus |g|
     size: float  # `value`, less most of what an offset in x adds to it
+    level: float  # f + g
 
     @property
     def objective(self) -> float:
@@ -69,4 +70,4 @@ class Scaling(NamedTuple):
             least = np.maximum(_NARROWEST * magnitude, _LEAST * self.typical)
             variables = np.fmin(variables, np.maximum(width, least))
         size = min(value, _BEYOND_SUM * (abs(point.f) + abs(g or 0.0)) + _LEAST_LEFT * value)
-        return Scales(variables, value, variation, size)
+        return Scales(variables, value, variation, size, point.f + (g or 0.0))

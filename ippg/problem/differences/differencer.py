@@ -60,6 +60,16 @@ class Differencer:
         self.scheme = CENTRAL
         return True
 
+    def steps_like(self, other: Differencer | None) -> bool:
+        """Whether both probe the same points, wherever nothing is in the way."""
+        if other is None or other.colouring is not None or other.fitted is not self.fitted:
+            return False
+        return (other.rule, other.scheme, other.precision) == (
+            self.rule,
+            self.scheme,
+            self.precision,
+        )
+
     def lengths(self, x: Array, typical_x: Array, scheme: str) -> Array:
         """The steps before bounds have their say."""
         if scheme == CENTRAL and self.fitted is not None and not self.rule.has_steps:

@@ -52,6 +52,7 @@ class Follower:
         self._milestone = 0, monitor.scaling.origin, 0.0
         self._ray_start: tuple[Point, float | None] = monitor.start, None
         self._next_ray = _FIRST_RAY
+        self._first_g: float | None = None  # at the first iterate in its domain
         self._first_residual = 1.0
 
     def follow(
@@ -71,7 +72,7 @@ class Follower:
                         return self._ray(found.state, found.strict) or found
                     return found
                 point, ending = state.point, None
-                if self.monitor.first_g is None:
+                if self._first_g is None:
                     self._note_start(state)
                 if is_constrained:
                     self._note_violation(state)
@@ -117,7 +118,9 @@ class Follower:
 
     def _note_start(self, state: State) -> None:
         if state.g != np.inf:
-            self.monitor.first_g, self._ray_start = state.g or 0.0, (state.point, state.g)
+            self._first_g, self._ray_start = state.g or 0.0, (state.point, state.g)
+            if state.g:
+                self.monitor.measure_fall_from(self.monitor.start.f + state.g)
         if self.gtol is not None and self.nit < 0:
             self._first_residual = largest(np.abs(_residual(state)))
 
@@ -132,7 +135,7 @@ class Follower:
         """A method whose steps do not grow would take for ever to run away."""
         point, monitor = state.point, self.monitor
         # The last stretch has settled what is bounded, and the whole way is the more exact.
-        bases = self._ray_start, (monitor.start, monitor.first_g)
+        bases = self._ray_start, (monitor.start, self._first_g)
         self._ray_start, self._next_ray = (point, state.g), 2 * max(self.nit, _FIRST_RAY)
         for earlier, g in bases:
             way, g_rise = point.x - earlier.x, (state.g or 0.0) - (g or 0.0)
@@ -151,7 +154,7 @@ class Follower:
         if self.monitor.constraint_error(point, unweighted, magnitudes) > NEARLY_FEASIBLE:
             return None
         falling = -point.gradient.dot(point.x) - (state.g or 0.0)
-        fall = self.monitor.tolerances.first_value - point.f
+        fall = self.monitor.tolerances.first_value - point.f - (state.g or 0.0)
         first_slope = self.monitor.first_slope
         if falling > _STILL_FALLING * first_slope and fall > _FALLEN * first_slope:
             return endings.unbounded(state)

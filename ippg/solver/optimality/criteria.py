@@ -35,8 +35,6 @@ class Criteria:
         # Under constraints another digit costs about one step, but with limited memory many.
         residual = settings.dual_tol or (_RESIDUAL if problem.m else np.inf)
         self.tolerances = Tolerances(self.dual_tol, self.primal_tol, residual, start.f)
-        #: g at the first iterate that has a finite one, once a method has yielded it.
-        self.first_g: float | None = None
         # A start far out says nothing of how near zero the solution may be.
         self._typical_x = np.where(start.x == 0, scaling.typical, np.minimum(scaling.typical, 1.0))
 
@@ -57,10 +55,13 @@ class Criteria:
         self.problem.set_central_steps(self.problem.precision ** (1 / 3) * lengths)
         return True
 
-    def forget_the_way_to(self, point: Point) -> None:
+    def measure_fall_from(self, objective: float) -> None:
+        self.tolerances = self.tolerances._replace(first_value=objective)
+
+    def forget_the_way_to(self, x: Array, objective: float) -> None:
         """Measure the objective's variation and fall from here on, as if this were the start."""
-        self.scaling = self.scaling._replace(origin=point.x)
-        self.tolerances = self.tolerances._replace(first_value=point.f)
+        self.scaling = self.scaling._replace(origin=x)
+        self.measure_fall_from(objective)
 
     def constraint_error(self, point: Point, y: Array, scales: Array) -> float:
         """The largest violation, or slack under a multiplier, relative to its scale."""

@@ -7,7 +7,7 @@ as the preconditioner, so a poor one costs probes, but cannot pass a point.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -44,9 +44,11 @@ class Estimate(NamedTuple):
 
 
 class Decrement:
-    def __init__(self, probes: Probes, face: Face, model: Curvature, scales: Array) -> None:
-        self.probes, self.face, self.scales = probes, face, scales
-        self.exact = probes.exact_hessian
+    def __init__(
+        self, probes: Probes, face: Face, model: Curvature, exact: Any, scales: Array
+    ) -> None:
+        """`exact` is the true Hessian, or None if it has to be probed."""
+        self.probes, self.face, self.exact, self.scales = probes, face, exact, scales
         self.model = model.plus(_REGULARIZATION * face.diagonal)
         self.solve: Solve | None = face.factor(self.model)
         self.unmoved = np.zeros(face.normals.shape[0])

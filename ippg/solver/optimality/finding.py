@@ -29,6 +29,8 @@ _SLIGHT = 1e-6
 NOISE_MARGIN = 10.0
 #: A variable is settled if its step is under this multiple of `dual_tol` times its scale.
 _SETTLED = 1e3
+#: A gain under this share of the variation may be why a method stopped.
+_DWARFED = 1e-16
 
 
 class Finding(NamedTuple):
@@ -85,10 +87,12 @@ class Finding(NamedTuple):
 
     @property
     def has_unsettled_variable(self) -> bool:
-        """Whether one passes only beside the long way that others have come."""
+        """Whether what one has left to gain is small only beside the long way of others."""
         probes, gain, scales = self.probes, self.gain, self.gain.scales.variables
         hidden = 100 * max(probes.noise, EPS * gain.scales.value)
-        if gain.left <= hidden or self.has_vanished:
+        if not hidden < gain.left <= max(gain.allowed, _DWARFED * gain.scales.variation):
+            return False
+        if self.has_vanished or not gain.feasible:
             return False
         slope = np.maximum(gain.slope - probes.residual.error, 0.0)
         own = (gain.stiffness * scales + np.abs(probes.criteria.start.gradient)) * scales
@@ -116,7 +120,7 @@ def judged(criteria: Criteria, state: State, strict: Array, evidence: Evidence) 
 
     def under(multipliers: Multipliers) -> Finding:
         probes = Probes(criteria, point, state.g, multipliers, strict)
-        gain = measure_gain(probes, evidence)
+        gain = _by_gauss_newton(probes) or measure_gain(probes, evidence)
         return Finding(state._replace(multipliers=lambda: multipliers), probes, evidence, gain)
 
     def best(harmless: float) -> Finding:
@@ -136,6 +140,15 @@ def judged(criteria: Criteria, state: State, strict: Array, evidence: Evidence) 
     if any_of(is_near & (finding.gain.slope > 0) & (room < _SLIGHT * finding.probes.magnitudes)):
         return min(finding, best(finding.gain.allowed), key=_gain_left)
     return finding
+
+
+def _by_gauss_newton(probes: Probes) -> Gain | None:
+    """A fit's own curvature passes a point without probes. It may miss some, so it fails none."""
+    fit = probes.point.gauss_newton
+    if fit is None or fit.correction is not None or not probes.problem.linear.all():
+        return None
+    gain = measure_gain(probes, Evidence(fit, hessian=fit.matrix))
+    return gain if gain.is_negligible and not gain.out_of_probes else None
 
 
 def _gain_left(finding: Finding) -> float:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ippg.arrays import Array, any_of, largest
+from ippg.arrays import EPS, Array, Matrix, any_of, largest
 from ippg.hessians.curvature import Curvature
 from ippg.problem.point import Point
 from ippg.solver.optimality.agreement import gain_hidden_by_differences
@@ -35,6 +35,8 @@ HORIZON = 1e8
 _PROX_NOISE = 10.0
 #: An objective could still fall noticeably if it is this many times the allowed gain.
 _ROOM = 100.0
+#: A gain of this many times the allowed one need not be known any better.
+_FAR = 1e6
 
 
 class Evidence(NamedTuple):
@@ -45,6 +47,7 @@ class Evidence(NamedTuple):
     diagonal: Array | None = None  # the Hessian's, if it has been measured
     most_probes: int = 3
     horizon: float = HORIZON
+    hessian: Matrix | None = None  # what stands in for the exact one
 
 
 class Gain(NamedTuple):
@@ -71,7 +74,8 @@ class Gain(NamedTuple):
 
 def measure_gain(probes: Probes, evidence: Evidence) -> Gain:
     problem = probes.problem
-    diagonal = Diagonal(probes, evidence.model, evidence.neighbours, evidence.diagonal)
+    measured = evidence.diagonal if evidence.hessian is None else evidence.hessian.diagonal()
+    diagonal = Diagonal(probes, evidence.model, evidence.neighbours, measured)
     gain = _by_single_variables(probes, diagonal.best(), evidence)
     if not gain.feasible or (gain.is_negligible and has_vanished(probes, gain)):
         return gain
@@ -81,7 +85,8 @@ def measure_gain(probes: Probes, evidence: Evidence) -> Gain:
     is_valley = error_may_hide_a_valley(probes, gain)
     is_clear = gain.free <= beyond_doubt(gain.scales) and not is_valley
     is_settled = gain.is_negligible or diagonal.is_measured
-    if not (is_settled and (is_clear or gain.left == np.inf)):
+    is_far = not diagonal.has_gaps and gain.left > _FAR * gain.allowed
+    if not (is_far or (is_settled and (is_clear or gain.left == np.inf))):
         gain = _on_the_face(probes, gain, diagonal, evidence, is_valley)
     left = max(gain.left, mismatch)
     if left < np.inf:
@@ -120,7 +125,8 @@ def _on_the_face(
     point, residual, positive = probes.point, probes.residual, positive_diagonal(gain)
     face = active_face(probes.problem, point, probes.multipliers, positive)
     model = Curvature(positive) if evidence.model is None else evidence.model
-    decrement = Decrement(probes, face, model, gain.scales.variables)
+    exact = probes.exact_hessian if evidence.hessian is None else evidence.hessian
+    decrement = Decrement(probes, face, model, exact, gain.scales.variables)
     if decrement.solve is None:
         return gain
     # The rounding of x tilts the gradient across a valley, and must not excuse a slope along it.
@@ -137,7 +143,7 @@ def _on_the_face(
         if gain.is_negligible and not doubt > beyond_doubt(gain.scales):
             break
         out_of_probes = evidence.most_probes <= count < point.x.size
-        if out_of_probes or count >= point.x.size or estimate.gain > 1e6 * gain.allowed > 0:
+        if out_of_probes or count >= point.x.size or estimate.gain > _FAR * gain.allowed > 0:
             break
     if estimate is None:  # no probe was possible
         return gain if diagonal.is_measured else gain._replace(left=np.inf)
@@ -149,7 +155,7 @@ def _by_single_variables(probes: Probes, diagonal: Array, evidence: Evidence) ->
     criteria, problem, point = probes.criteria, probes.problem, probes.point
     residual, subgradient = probes.residual, probes.multipliers.subgradient
     scales = criteria.scaling.at(point, probes.g, diagonal)
-    allowed = criteria.tolerances.allowed_gain(point, scales)
+    allowed = criteria.tolerances.allowed_gain(scales)
     allowed = max(allowed, 2 * problem.precision * abs(point.f))
     slope = np.maximum(np.abs(residual.values) - residual.rounding(point.x, diagonal), 0.0)
 
@@ -172,6 +178,8 @@ def _by_single_variables(probes: Probes, diagonal: Array, evidence: Evidence) ->
         gaps = criteria.relative_gaps(point, probes.y, scales.variables)
         of_links, error = fenchel_gap(problem, point, subgradient, gaps, PRIMAL_TOL)
         feasible = feasible and error <= tol
+        # The constraints are met only to rounding, and the multipliers put a price on that.
+        allowed = max(allowed, EPS * residual.terms.dot(np.abs(point.x)))
         objective_size = own_terms.dot(probes.magnitudes) + scales.variation or np.inf
         cancellation = residual.terms.dot(probes.magnitudes) / objective_size
         if free > beyond_doubt(scales):

@@ -57,8 +57,8 @@ class Probes:
 
     @property
     def fall(self) -> float:
-        """That of f since the start."""
-        return abs(self.criteria.tolerances.first_value - self.point.f)
+        """That of the objective since the start."""
+        return abs(self.criteria.tolerances.first_value - self.objective)
 
     @property
     def ranges(self) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,6 +44,8 @@ _LONGER, _MOST_LENGTHENINGS = 10.0, 4
 _LEAST_STEP = 1e3
 #: Differences of given gradients step by this share of a variable's scale.
 _HESSIAN_STEP = 1e-6
+#: Second differences of values take this many times the steps of first ones.
+_PAIR_STEPS = 4.0
 
 
 class Survey(NamedTuple):
@@ -92,11 +95,28 @@ def survey(
 
 
 def with_whole_hessian(found: Survey, probes: Probes, affordable: int) -> Survey:
-    """For a differenced objective, where it costs a gradient's calls for each variable."""
-    if not (probes.problem.smooth.differenced and _is_affordable(probes, affordable)):
+    """For a differenced objective, where it costs a value for each pair of variables."""
+    problem, x = probes.problem, found.point.x
+    if not (problem.smooth.differenced and _is_affordable(probes, affordable)):
         return found
-    scales = probes.criteria.scaling.at(found.point, probes.g, found.diagonal)
-    return found._replace(hessian=_whole_hessian(probes, scales))
+    scales = probes.criteria.scaling.at(found.point, probes.g, found.diagonal).variables
+    steps = np.minimum(_PAIR_STEPS * problem.central_steps(x, scales), probes.magnitudes)
+    if (segment := probes.segment(steps)) is None:
+        return found
+    centre, steps = segment
+    columns, moves = steps.nonzero()[0], np.diag(steps)
+
+    def rise(move: Array) -> float:
+        return probes.rise(probes.clipped(centre + move))
+
+    middle, hessian = rise(0 * steps), np.zeros((x.size, x.size))
+    ahead = {j: rise(moves[j]) for j in columns}
+    for j in columns:
+        hessian[j, j] = (ahead[j] + rise(-moves[j]) - 2 * middle) / steps[j] ** 2
+    for i, j in combinations(columns, 2):
+        mixed = rise(moves[i] + moves[j]) - ahead[i] - ahead[j] + middle
+        hessian[i, j] = hessian[j, i] = mixed / (steps[i] * steps[j])
+    return found._replace(hessian=np.where(np.isfinite(hessian), hessian, 0.0))
 
 
 def _is_affordable(probes: Probes, gradients: int) -> bool:
@@ -185,7 +205,7 @@ def _whole_hessian(probes: Probes, scales: Scales) -> Array:
         before, scales = scales, criteria.scaling.at(point, probes.g, np.abs(hessian.diagonal()))
         shorter = _short_of_bounds(probes, steps, np.abs(hessian.diagonal()))
         is_settled = largest(before.variables / scales.variables) < 1e3
-        if problem.smooth.differenced or (is_settled and not any_of(10 * shorter < steps)):
+        if is_settled and not any_of(10 * shorter < steps):
             break
     return hessian
 

@@ -24,11 +24,11 @@ _VALUE = 1e-3
 #: Along flat directions the step never shrinks. There the gain must be that of a step of this
 #: multiple of `dual_tol`.
 _FLAT = 1e-3
-#: The verdict measures what a path's model only predicts, and allows it this much more.
+#: The verdict measures what a method's model only predicts, and allows it this much more.
 _LENIENCY = 100.0
 #: In a narrow valley, even a gain that is negligible beside the variation shows in the objective.
 _VALLEY_LENIENCY = 4.0
-#: A residual above this, in the user's units, looks wrong whatever the gain, so paths go on.
+#: A residual above this, in the user's units, looks wrong whatever the gain, so methods go on.
 VISIBLE = 1e-4
 #: Under this condition number, this share of the objective could hide 1e-5 of it.
 _PLAUSIBLE_CONDITION, _BEYOND_DOUBT = 1e10, 1e-15
@@ -43,7 +43,7 @@ class Tolerances(NamedTuple):
     primal: float
     #: Where it is not negligible, the residual should also look small in the user's own units.
     residual: float
-    first_value: float  # of `fun`, at the start
+    first_value: float  # of the objective, at the start
 
     def could_stop(self, gain: float, point: Point, g: float | None) -> bool:
         """A test without scales, which spares the others far from a solution."""
@@ -54,9 +54,9 @@ class Tolerances(NamedTuple):
         self, gain: float, step: Array, point: Point, scales: Scales, diagonal: Array
     ) -> bool:
         """Whether a model that predicts this step and gain has converged."""
-        if gain <= self.negligible_gain(point, scales):
+        if gain <= self.negligible_gain(scales):
             return _looks_small(max(VISIBLE, self.dual), step, point, scales, diagonal)
-        if gain > min(_VALUE * self.dual * scales.value, self.allowed_gain(point, scales) / 4):
+        if gain > min(_VALUE * self.dual * scales.value, self.allowed_gain(scales) / 4):
             return False
         if not _looks_small(
             min(self.residual, VISIBLE / DUAL_TOL * self.dual), step, point, scales, diagonal
@@ -66,23 +66,23 @@ class Tolerances(NamedTuple):
         sizes = np.minimum(scales.variables, np.maximum(np.abs(point.x), 1.0))
         return largest(np.abs(step) / sizes) <= _STEP * self.dual
 
-    def negligible_gain(self, point: Point, scales: Scales) -> float:
+    def negligible_gain(self, scales: Scales) -> float:
         """A gain that counts as none, however long the step."""
-        square, fall = self.dual * self.dual, abs(self.first_value - point.f)
+        square, fall = self.dual * self.dual, abs(self.first_value - scales.level)
         # Exact derivatives can lead on below the rounding of a large constant, so they get to.
         unseen = min(_ROUNDINGS * EPS * scales.value, square * max(0.01, _FLAT * fall))
         # An objective that vanishes together with all its derivatives has no scale of its own.
         vanished = (square * _FLAT) ** 1.5 * min(fall, 1.0)
         return max(_FLAT**2 * square * scales.variation, unseen, vanished)
 
-    def allowed_gain(self, point: Point, scales: Scales) -> float:
+    def allowed_gain(self, scales: Scales) -> float:
         """What the verdict may find left to gain at a solution."""
         dual = max(self.dual, EPS)
         of_step = min(_LENIENCY * dual, dual**0.5) ** 2 * scales.variation
         of_value = _LENIENCY * _VALUE * dual * scales.size
         rounding = _LENIENCY * EPS * scales.value
         leniency = _VALLEY_LENIENCY if is_narrow_valley(scales) else _LENIENCY
-        return max(min(of_step, of_value), rounding, leniency * self.negligible_gain(point, scales))
+        return max(min(of_step, of_value), rounding, leniency * self.negligible_gain(scales))
 
 
 def is_narrow_valley(scales: Scales) -> bool:

@@ -40,8 +40,8 @@ from ippg.solver.state import State
 
 #: The gain may be probed this often, and once more for every so many steps that the solve took.
 _LEAST_PROBES, _STEPS_PER_PROBE = 3, 20
-#: Negative curvature is sought with this many times as many probes.
-_LANCZOS = 4
+#: Negative curvature is sought with this many probes more.
+_LANCZOS = 8
 #: A survey may spend this many gradients per step taken so far.
 _AFFORDABLE = 2
 #: A run has helped if the gain that is left has fallen to this share.
@@ -101,8 +101,12 @@ class Judge:
         is_forward = state.point.truncation is not None and reason is not Stop.SLOW
         if is_forward and not self._forward_may_do(state, model):
             return self._with_central_differences(state, strict, model)
-        evidence = Evidence(model, recent, None, _LEAST_PROBES + nit // _STEPS_PER_PROBE)
+        most_probes = 1 if reason is Stop.SLOW else _LEAST_PROBES + nit // _STEPS_PER_PROBE
+        evidence = Evidence(model, recent, None, most_probes)
         finding = judged(self.criteria, state, strict, evidence)
+        if finding.has_unsettled_variable and self._may_descend(finding):
+            self.criteria.forget_the_way_to(state.point.x, finding.probes.objective)
+            return Remeasure(self._descend(finding, state.point).start)
         if finding.passes and not self._needs_survey(finding, reason, is_forward):
             return self._beyond_first_order(finding, evidence)
         if is_forward:
@@ -132,9 +136,6 @@ class Judge:
     def _beyond_first_order(self, finding: Finding, evidence: Evidence) -> Verdict:
         """The point has nothing left to gain by its derivatives."""
         state, probes, _, gain = finding
-        if finding.has_unsettled_variable and self._may_descend(finding):
-            self.criteria.forget_the_way_to(state.point)
-            return Remeasure(self._descend(finding, state.point).start)
         fault = wrong_entry(probes, gain.scales, gain.diagonal, gain.allowed, evidence.neighbours)
         if fault is not None:
             return Stalled(state, endings.wrong_derivative(probes.problem, *fault))
@@ -156,7 +157,9 @@ class Judge:
         if state.no_negative_curvature or not self._may_descend(finding):
             return None
         unexplored = suspects(probes, gain, self.met_saddle)
-        lower = unexplored and below_saddle(probes, gain, unexplored, _LANCZOS * evidence.most_probes)
+        lower = unexplored and below_saddle(
+            probes, gain, unexplored, _LANCZOS + evidence.most_probes
+        )
         self.met_saddle |= lower is not None
         return None if lower is None else self._descend(finding, lower)
 
