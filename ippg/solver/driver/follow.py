@@ -151,6 +151,8 @@ class Follower:
         if point.f > _BOTTOMLESS and largest(np.abs(point.x) / scaling.typical) < ENDLESS:
             return None
         unweighted, magnitudes = np.zeros(point.c.size), scaling.magnitudes(point.x)
+        if (term := self.monitor.problem.term) is not None and not term.separable:
+            magnitudes[:] = largest(magnitudes)  # its prox rounds each entry as it does the largest
         if self.monitor.constraint_error(point, unweighted, magnitudes) > NEARLY_FEASIBLE:
             return None
         falling = -point.gradient.dot(point.x) - (state.g or 0.0)

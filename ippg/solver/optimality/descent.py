@@ -15,7 +15,7 @@ from ippg.solver.optimality.probes import Probes
 from ippg.solver.optimality.residual import absolute_jacobian
 
 #: Rounds of second-order correction, and the share of a move by which constraints may still miss.
-_CORRECTIONS, _MOST_MISS = 6, 1e-4
+_CORRECTIONS, _MOST_MISS = 8, 1e-4
 #: A correction aims inside a strict constraint by this share of its excess, and so many roundings.
 _OVERSHOOT, _ROUNDINGS = 0.01, 16.0
 #: A fall counts if it is this many times the noise, and the gain that is allowed.
@@ -59,10 +59,15 @@ class Descent:
         """That of the Lagrangian with g, NaN where there is none; the place; and f there."""
         probes, point = self.probes, self.probes.point
         trial, g_rise = self.landing(move)
-        if not (self._holds(trial, move) and any_of(trial.x != point.x)):
+        miss = self._miss(trial)
+        if not (
+            miss <= _MOST_MISS * largest(np.abs(move) / self.scales) and any_of(trial.x != point.x)
+        ):
             return np.nan, trial, np.nan
         f = probes.evaluator.value(trial)
-        return f - point.f + g_rise + probes.y.dot(trial.c - point.c), trial, f
+        # Off the constraints the Lagrangian may be lower for nothing, so a miss is charged for.
+        rise = f - point.f + g_rise + probes.y.dot(trial.c - point.c)
+        return rise + miss * (abs(rise) + probes.residual.terms.dot(np.abs(move))), trial, f
 
     def with_derivatives(self, trial: Trial, f: float) -> Point | None:
         point = self.probes.criteria.differentiate(trial.x, f, trial.c, self.probes.strict)
@@ -75,7 +80,10 @@ class Descent:
         landing, scales, rows = self._projected(point.x + move, step), self.scales, self.active
         for _ in range(_CORRECTIONS if problem.m else 0):
             x, c, _ = trial = landing.trial
-            if self._holds(trial, move) or not np.isfinite(c).all():
+            if (
+                self._miss(trial) <= _MOST_MISS**2 * largest(np.abs(move) / self.scales)
+                or not np.isfinite(c).all()
+            ):
                 break
             excess = self._excess(c)
             rows = rows | (excess != 0)
@@ -108,12 +116,13 @@ class Descent:
         within = np.clip(c, np.minimum(problem.c_lb, before), np.maximum(problem.c_ub, before))
         return c - np.where(self.active, before, within)
 
-    def _holds(self, trial: Trial, move: Array) -> bool:
+    def _miss(self, trial: Trial) -> float:
+        """The largest excess, as a move in the variables' scales; inf outside the strict ones."""
         if not (trial.inside and trial.c.size):
-            return trial.inside
-        reach = largest(np.abs(move) / self.scales) * self.scales
-        sizes = absolute_jacobian(self.probes.point).dot(reach)
-        return not any_of(np.abs(self._excess(trial.c)) > _MOST_MISS * sizes)
+            return 0.0 if trial.inside else inf
+        excess = np.abs(self._excess(trial.c))
+        sizes = absolute_jacobian(self.probes.point).dot(self.scales)
+        return largest(excess[excess > 0] / sizes[excess > 0])
 
     def _prox_step(self, move: Array) -> float:
         """One under which the subgradient pulls about as far as the move goes."""

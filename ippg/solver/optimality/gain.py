@@ -37,6 +37,8 @@ _PROX_NOISE = 10.0
 _ROOM = 100.0
 #: A gain of this many times the allowed one need not be known any better.
 _FAR = 1e6
+#: No more than this share of what the objective has been is ever allowed.
+_MOST_ALLOWED = 1e-2
 
 
 class Evidence(NamedTuple):
@@ -189,6 +191,10 @@ def _by_single_variables(probes: Probes, diagonal: Array, evidence: Evidence) ->
         left += of_links
     if problem.differenced:
         left = max(left, _uncertain_gain(probes, stiffness, evidence))
+    # Derivatives that are wildly off inflate the scales, but not the values.
+    seen = abs(point.f) + abs(probes.g or 0.0) + probes.fall
+    if not allowed <= _MOST_ALLOWED * seen:
+        allowed = min(_MOST_ALLOWED * (seen + criteria.first_slope), allowed)
     stiffness = stiffness + 1e-300
     return Gain(left, allowed, scales, diagonal, stiffness, slope, free, feasible, cancellation)
 

@@ -4,20 +4,23 @@ from __future__ import annotations
 
 import numpy as np
 
-from ippg.arrays import Array, any_of, length_of
+from ippg.arrays import Array, any_of, largest, length_of
 from ippg.hessians.curvature import Curvature
 from ippg.problem.point import Point
 from ippg.problem.problem import Problem
 from ippg.solver.optimality.criteria import Criteria
 from ippg.solver.optimality.face import active_face
 from ippg.solver.optimality.residual import lagrangian_gradient, residual_at
-from ippg.solver.optimality.tolerances import PRIMAL_TOL
+from ippg.solver.optimality.tolerances import DUAL_TOL, PRIMAL_TOL
 from ippg.solver.state import Multipliers
+from ippg.term import Term
 
 #: An inequality further from its limit than this, relative to its scale, is not active.
 _INACTIVE = 10 * PRIMAL_TOL
 #: A variable this near a bound, relative to its size, may count as on it.
 _NEAR = 1e-6
+#: A subgradient is tested by a prox step of this share of x's size.
+_PROX_REACH = 1e-2
 #: Least squares replace a method's multipliers if they leave this share of the residual.
 _BETTER = 0.5
 #: Nearly dependent constraints need a few rounds of iterative refinement.
@@ -38,7 +41,10 @@ def valid_multipliers(
         gaps = criteria.relative_gaps(point, y, criteria.scaling.magnitudes(point.x))
         inactive = gaps > max(_INACTIVE, criteria.primal_tol)
         y = y * ~(inactive & problem.holds_strictly(point.c))
-    return _completed(problem, point, y, given.subgradient, harmless)
+    subgradient = given.subgradient
+    if problem.term is not None and problem.term.absolute_values(point.x) is None:
+        subgradient = _valid_subgradient(criteria, problem.term, point, subgradient)
+    return _completed(problem, point, y, subgradient, harmless)
 
 
 def least_squares_multipliers(
@@ -75,6 +81,20 @@ def fitted_multipliers(
         left = left + face.normals.T.dot(change)
     y[(y * given.y < 0) & (problem.c_lb < problem.c_ub)] = 0.0
     return _completed(problem, point, y, given.subgradient, harmless)
+
+
+def _valid_subgradient(criteria: Criteria, term: Term, point: Point, given: Array) -> Array:
+    """The prox takes x plus a short step along a subgradient back to x, and mends any other."""
+    x, size = point.x, largest(criteria.scaling.magnitudes(point.x))
+    pull = max(largest(np.abs(given)), largest(np.abs(point.gradient))) or 1.0
+    step = min(_PROX_REACH * size / pull, term.max_step / 2)
+    harmless = 100 * max(criteria.dual_tol, DUAL_TOL, term.noise) * size
+    for _ in range(1 if term.convex else 2):  # a prox that jumps needs a shorter step
+        miss = x - term.prox(x + step * given, step)
+        if largest(np.abs(miss)) <= harmless:
+            return given
+        mended, step = given + miss / step, _PROX_REACH * step
+    return mended
 
 
 def _completed(

@@ -46,6 +46,8 @@ _LANCZOS = 8
 _AFFORDABLE = 2
 #: A run has helped if the gain that is left has fallen to this share.
 _PROGRESS = 0.5
+#: Along a wall, it must also have lowered the objective by this share of that gain.
+_LITTLE = 1e-2
 #: If it has not fallen to this share, the next survey looks for roughness on every scale.
 _MUCH_BETTER = 1e-6
 #: On a rough function more runs help little.
@@ -88,6 +90,7 @@ class Judge:
         self.last: tuple[Finding, Survey] | None = None
         self.surveys = self.rough_surveys = 0
         self.has_searched = self.was_degenerate = self.met_kink = self.met_saddle = False
+        self.was_undefined = False
         #: The objective at the last point from which a descent was found.
         self.left_behind = np.inf
 
@@ -104,13 +107,14 @@ class Judge:
         most_probes = 1 if reason is Stop.SLOW else _LEAST_PROBES + nit // _STEPS_PER_PROBE
         evidence = Evidence(model, recent, None, most_probes)
         finding = judged(self.criteria, state, strict, evidence)
-        if finding.has_unsettled_variable and self._may_descend(finding):
-            self.criteria.forget_the_way_to(state.point.x, finding.probes.objective)
-            return Remeasure(self._descend(finding, state.point).start)
+        if (afresh := self._without_the_long_way(finding)) is not None:
+            return afresh
         if finding.passes and not self._needs_survey(finding, reason, is_forward):
             return self._beyond_first_order(finding, evidence)
         if is_forward:
             return self._with_central_differences(state, strict, model)
+        if self._slides_along_a_wall(finding, reason):
+            return Stalled(finding.state, endings.UNDEFINED)
         # Where differences show no slope at all, a survey could not tell a saddle from rounding.
         is_level = finding.gain.feasible and not any_of(finding.probes.residual.terms)
         descent = self._off_a_saddle(finding, evidence) if is_level else None
@@ -118,6 +122,8 @@ class Judge:
             return descent
 
         finding, found = self._surveyed(finding, reason, _AFFORDABLE * nit)
+        if (afresh := self._without_the_long_way(finding)) is not None:
+            return afresh
         if finding.is_at_slight_noise(found) or (finding.passes and not found.roughness.matters):
             return self._beyond_first_order(finding, evidence)
         return self._another_run(finding, found, is_last_method) or self._conclusion(
@@ -132,6 +138,22 @@ class Judge:
             return self.last[1].roughness.matters
         is_short = reason is Stop.NO_PROGRESS and finding.stopped_short
         return is_short or finding.error_may_hide_a_valley
+
+    def _without_the_long_way(self, finding: Finding) -> Remeasure | None:
+        """One variable that has come very far must not excuse the others."""
+        if not (finding.has_unsettled_variable and self._may_descend(finding)):
+            return None
+        point = finding.state.point
+        self.criteria.forget_the_way_to(point.x, finding.probes.objective)
+        return Remeasure(self._descend(finding, point).start)
+
+    def _slides_along_a_wall(self, finding: Finding, reason: Stop) -> bool:
+        """Whether values that are not finite have ended two runs, and the second gained little."""
+        was_undefined, self.was_undefined = self.was_undefined, reason is Stop.NOT_FINITE
+        if not (was_undefined and self.was_undefined) or self.last is None or finding.passes:
+            return False
+        fall = self.last[0].probes.objective - finding.probes.objective
+        return fall < _LITTLE * min(finding.gain.left, finding.probes.fall)
 
     def _beyond_first_order(self, finding: Finding, evidence: Evidence) -> Verdict:
         """The point has nothing left to gain by its derivatives."""
