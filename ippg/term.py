@@ -133,9 +133,14 @@ class Term:
 
     def slopes(self, x: Array) -> Slopes | None:
         """The one-sided slopes at x and the next kinks, if g is separable and convex."""
-        if self._pieces is None:
+        if self._pieces is None and self.convex:
             self._pieces = self.operator._pieces(len(x))
         return None if self._pieces is None else self._pieces.slopes(x)
+
+    def is_quadratic(self, n: int) -> bool:
+        """Whether a `smooth` term has the same curvature everywhere."""
+        pieces = self.operator._pieces(n)
+        return pieces is not None and not any(square.ends for square in pieces.squares)
 
     def derivatives(self, x: Array) -> tuple[float, Array, Array]:
         """The value, the gradient and the diagonal Hessian of a `smooth` term."""

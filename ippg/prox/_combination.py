@@ -15,6 +15,7 @@ from ippg.jacobians import Jacobian
 from ippg.prox._base import Operator
 from ippg.prox._builtin import Builtin
 from ippg.prox._foreign import max_step_of
+from ippg.prox._pieces import Pieces
 
 
 class Combination(Builtin):
@@ -115,6 +116,10 @@ class Scaled(Wrapper):
 
     def _times(self, factor: float) -> Operator:
         return self.op._times(factor * self.factor)
+
+    def _pieces(self, n: int) -> Pieces | None:
+        pieces = self.op._pieces(n)
+        return None if pieces is None else pieces.times(self.factor)
 
     def _value(self, x: Array) -> float | None:
         return self._multiplied(self.op._value(x))

@@ -87,7 +87,7 @@ class Composed(Wrapper):
             self.__dict__.update(A=matrix, _map=matrix)
             self._labelled(**({} if columns is None else {"A": list(columns)}))
         self._store(offset=per_entry(self.offset, "offset"))
-        require(np.isfinite(self.offset), self.offset, "offset", "finite")
+        require(abs(self.offset) < np.inf, self.offset, "offset", "finite")
         if self._map is not None:
             self._check_rows(self._map.shape[0], "rows of `A`")
 

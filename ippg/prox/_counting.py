@@ -1,4 +1,4 @@
-"""Terms that depend on which entries are nonzero, and their sum with a separable convex term."""
+"""Terms that depend on which entries are nonzero, and their sum with a separable term."""
 
 from __future__ import annotations
 
@@ -19,6 +19,7 @@ from ippg.prox._nonconvex import L0
 from ippg.prox._parameters import PerEntry, check_length
 from ippg.prox._pieces import Pieces
 from ippg.prox._piecewise import Piecewise
+from ippg.prox._shifted import Shifted
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -75,49 +76,61 @@ class SemiContinuous(Set):
 
 
 class Count(NamedTuple):
-    """Each entry is 0, or else it costs its price and lies between `lb` and `ub`."""
+    """Each entry is off, at its `center`, or else it costs its price and lies within its limits."""
 
     counted: Array  # a mask of the entries that count towards `most`
-    most: int  # how many of them may be nonzero
+    most: int  # how many of them may be on
     prices: Array
     lb: Array
     ub: Array
+    center: Array  # 0 unless the term is shifted
 
     @staticmethod
     def nothing(n: int) -> Count:
-        return Count(np.zeros(n, bool), n, np.zeros(n), np.full(n, -np.inf), np.full(n, np.inf))
+        prices, center = np.zeros((2, n))
+        return Count(np.zeros(n, bool), n, prices, np.full(n, -np.inf), np.full(n, np.inf), center)
 
     @property
     def switched(self) -> Array:
-        """A mask of the entries for which zero is a choice. The others just keep their limits."""
-        return self.counted | (self.prices > 0) | (self.lb > 0) | (self.ub < 0)
+        """A mask of the entries for which off is a choice. The others just keep their limits."""
+        return self.counted | (self.prices > 0) | (self.lb > self.center) | (self.ub < self.center)
 
     def value(self, x: Array) -> float:
-        nonzero = x != 0
-        outside = nonzero & ~((self.lb <= x) & (x <= self.ub))
-        fits = np.count_nonzero(nonzero & self.counted) <= self.most and not outside.any()
-        return float(self.prices.dot(nonzero)) if fits else np.inf
+        on = x != self.center
+        outside = on & ~((self.lb <= x) & (x <= self.ub))
+        fits = np.count_nonzero(on & self.counted) <= self.most and not outside.any()
+        return float(self.prices.dot(on)) if fits else np.inf
 
     def on(self, where: Array) -> Count:
         return Count(self.counted[where], self.most, *(array[where] for array in self[2:]))
 
     def including(self, op: Operator, where: Array) -> Count | None:
-        """With `op` on the entries `where`; None if that is no count, or a second limit."""
+        """With `op` on the entries `where`; None if that is no count, or does not fit this one."""
         other = _count_of(op, len(where))
         if other is None or (other.counted.any() and self.counted.any()):
             return None
-        counted, prices, lb, ub = (array.copy() for array in (self.counted, *self[2:]))
+        limited = (self.lb > -np.inf) | (self.ub < np.inf)
+        if np.any((self.switched | limited)[where] & (self.center[where] != other.center)):
+            return None
+        counted, prices, lb, ub, center = (array.copy() for array in (self.counted, *self[2:]))
         counted[where] |= other.counted
         prices[where] += other.prices
         lb[where], ub[where] = np.maximum(lb[where], other.lb), np.minimum(ub[where], other.ub)
-        return Count(counted, other.most if other.counted.any() else self.most, prices, lb, ub)
+        center[where] = other.center
+        most = other.most if other.counted.any() else self.most
+        return Count(counted, most, prices, lb, ub, center)
 
 
 def _count_of(op: Operator, n: int) -> Count | None:
-    if not isinstance(op, Counted | L0 | Cardinality | SemiContinuous):
-        return None
     if isinstance(op, Counted):
         return op.count
+    if isinstance(op, Shifted):
+        inner = _count_of(op._inner, n)
+        return inner and inner._replace(
+            lb=inner.lb + op.center, ub=inner.ub + op.center, center=inner.center + op.center
+        )
+    if not isinstance(op, L0 | Cardinality | SemiContinuous):
+        return None
     count = Count.nothing(n)
     if isinstance(op, L0):
         count.prices[:] = op.weight
@@ -128,19 +141,26 @@ def _count_of(op: Operator, n: int) -> Count | None:
     return count
 
 
+def _rest_of(op: Operator) -> Pieces:
+    """What an operator that `_count_of` accepts has beside its count."""
+    if isinstance(op, Shifted):
+        return _rest_of(op._inner).shifted(op.center)
+    return op.pieces if isinstance(op, Counted) else Pieces()
+
+
 def counted(count: Count, pieces: Pieces) -> Counted | None:
     """The sum of the two, or None if no point has a finite value."""
     if pieces.is_empty:
         return None
     joint = Counted(count, pieces)
-    forced = np.isinf(joint._at_zero)
+    forced = np.isinf(joint._when_off)
     fits = np.count_nonzero(forced & count.counted) <= count.most
-    return joint if fits and not (forced & joint._only_zero).any() else None
+    return joint if fits and not (forced & joint._always_off).any() else None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Counted(Builtin):
-    """A count plus a separable convex term. Its prox keeps the entries that gain most."""
+    """A count plus a separable term. Its prox keeps the entries that gain most."""
 
     count: Count
     pieces: Pieces
@@ -159,30 +179,31 @@ class Counted(Builtin):
         return self._separable and not limits.has_box
 
     @cached_property
-    def _nonzero(self) -> Piecewise:
+    def _when_on(self) -> Piecewise:
         return Piecewise(self.pieces.plus(Pieces(lb=self.count.lb, ub=self.count.ub)))
 
     @cached_property
-    def _only_zero(self) -> Array:
-        return self._nonzero.pieces.lb > self._nonzero.pieces.ub
+    def _always_off(self) -> Array:
+        return self._when_on.pieces.lb > self._when_on.pieces.ub
 
     @cached_property
-    def _at_zero(self) -> Array:
-        return self.pieces.penalties(np.zeros(len(self.count.prices)))
+    def _when_off(self) -> Array:
+        return self.pieces.penalties(self.count.center)
 
     def _value(self, x: Array) -> float:
         return self.count.value(x) + float(self.pieces.penalties(x).sum())
 
     def _linearize(self, v: Array, step: Step) -> tuple[Array, Diagonal]:
-        count, forced = self.count, np.isinf(self._at_zero)
-        point, jacobian = self._nonzero._linearize(v, step)
-        saved = self._at_zero - self.pieces.penalties(point) - count.prices
-        gains = np.where(self._only_zero, -np.inf, point * (v - point / 2) / step + saved)
-        kept = forced | ~(gains <= 0) | ((gains == 0) & (point == 0))
+        count, forced = self.count, np.isinf(self._when_off)
+        point, jacobian = self._when_on._linearize(v, step)
+        saved = self._when_off - self.pieces.penalties(point) - count.prices
+        move = point - count.center
+        gains = np.where(self._always_off, -np.inf, move * (v - point + move / 2) / step + saved)
+        kept = forced | ~(gains <= 0) | ((gains == 0) & (move == 0))
         contest = np.flatnonzero(kept & count.counted & ~forced)
         places = count.most - int(np.count_nonzero(forced & count.counted))
         kept[contest] = highest(gains[contest], places)
-        return np.where(kept, point, 0.0), Diagonal(jacobian.diagonal * kept)
+        return np.where(kept, point, count.center), Diagonal(jacobian.diagonal * kept)
 
     def _join_box(self, lb: Array, ub: Array) -> Operator | None:
         return counted(self.count, self.pieces.plus(Pieces(lb=lb, ub=ub)))
@@ -205,5 +226,5 @@ def _gather(op: Operator, where: Array, count: Count) -> tuple[Count, Operator |
     more = count.including(op, where)
     if more is None:
         return count, op
-    has_rest = isinstance(op, Counted) and not op.pieces.is_zero
-    return more, Piecewise(op.pieces) if has_rest else None  # type: ignore[attr-defined]
+    pieces = _rest_of(op)
+    return more, None if pieces.is_zero else Piecewise(pieces)

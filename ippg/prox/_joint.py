@@ -26,7 +26,7 @@ from ippg.structure import Structure
 
 def joint(op: Operator, pieces: Pieces, n: int) -> Operator | None:
     """`op` plus `pieces` on n entries as one operator, if that has an exact prox."""
-    if pieces.is_empty:
+    if pieces.is_empty or not pieces.is_convex:
         return None
     if not (pieces.kinks or pieces.squares):
         return op._within(np.full(n, pieces.lb), np.full(n, pieces.ub))
@@ -54,7 +54,7 @@ def _of_one_row(op: Operator) -> Operator:
 
 def _is_ridge(square: Square, op: Operator) -> bool:
     even = op._separable or np.ptp(square.weight) == 0
-    return bool(even and np.isinf(square.reach).all())
+    return bool(even) and not square.ends
 
 
 def _keeps_signs(op: Operator, pieces: Pieces, n: int) -> bool:

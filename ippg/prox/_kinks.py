@@ -11,8 +11,6 @@ from ippg.jacobians import Diagonal
 from ippg.prox._base import Operator
 from ippg.prox._blocks import Blocks
 from ippg.prox._box import Box, strictly_inside
-from ippg.prox._combination import Scaled
-from ippg.prox._joint import Ridged
 from ippg.prox._nonconvex import FoldedConcave
 from ippg.prox._pieces import Kink, Pieces, Square
 from ippg.prox._separable import L1, ElasticNet, moves, soft_threshold
@@ -27,10 +25,6 @@ class AbsoluteValues(NamedTuple):
     center: Array
     lb: Array
     ub: Array
-
-    def pieces(self) -> Pieces:
-        kink, square = Kink(self.center, -self.weight, self.weight), Square(self.center, self.ridge)
-        return Pieces((kink,), (square,), self.lb, self.ub)
 
     def nearest_subgradient(self, x: Array, wanted: Array) -> Array:
         offset = x - self.center
@@ -76,35 +70,41 @@ def kinks_of(op: Operator | None, x: Array) -> AbsoluteValues | None:
                 return None
             for whole, piece in zip(kinks, inner, strict=True):
                 whole[where] = piece
-    elif isinstance(op, Scaled):
-        inner = kinks_of(op.op, x)
-        return inner and inner._replace(
-            weight=op.factor * inner.weight, ridge=op.factor * inner.ridge
-        )
-    elif isinstance(op, Ridged):
-        inner = kinks_of(op.op, x)
-        return inner and _one_kink_each(inner.pieces().plus(op.separable.pieces), kinks)
     elif op is not None:
         pieces = op._pieces(n)
-        return pieces and _one_kink_each(pieces, kinks)
+        return pieces and _one_kink_each(pieces, x, kinks)
     return kinks
 
 
-def _one_kink_each(pieces: Pieces, zero: AbsoluteValues) -> AbsoluteValues | None:
+def _one_kink_each(pieces: Pieces, x: Array, zero: AbsoluteValues) -> AbsoluteValues | None:
     """Add `pieces` into `zero`, unless some entry is not even about one center."""
-    if any(np.any(low != -high) for _, low, high in pieces.kinks):
+    if any(np.any(low != -high) for _, low, high in pieces.kinks) or not _bends_down(pieces):
         return None
-    if any(np.isfinite(square.reach).any() for square in pieces.squares):
-        return None
-    layers = [(zero.weight, kink.center, kink.high) for kink in pieces.kinks]
-    layers += [(zero.ridge, square.center, square.weight) for square in pieces.squares]
-    for total, center, weight in layers:
-        if np.any((weight > 0) & (zero.weight + zero.ridge > 0) & (center != zero.center)):
+    layers = [(center, high, high, 0.0) for center, _, high in pieces.kinks]
+    for center, weight, reach in pieces.squares:
+        ends = np.isfinite(reach)
+        slope = ends * weight * np.minimum(np.abs(x - center), reach)
+        layers.append((center, weight, slope, ~ends * weight))
+    taken = np.zeros(len(x), dtype=bool)
+    for center, weight, slope, ridge in layers:
+        if np.any((weight != 0) & taken & (center != zero.center)):
             return None
-        np.copyto(zero.center, center, where=weight > 0)
-        total += weight
-    zero.lb[:], zero.ub[:] = pieces.lb, pieces.ub
-    return zero
+        np.copyto(zero.center, center, where=weight != 0)
+        taken |= weight != 0
+        zero.weight[:] += slope
+        zero.ridge[:] += ridge
+    return zero._replace(
+        weight=np.maximum(zero.weight, 0.0),
+        lb=np.full(len(x), pieces.lb),
+        ub=np.full(len(x), pieces.ub),
+    )
+
+
+def _bends_down(pieces: Pieces) -> bool:
+    """Whether the squares that end add up to a concave function, as in MCP and not in Huber."""
+    ending = [(weight * np.isfinite(reach), reach) for _, weight, reach in pieces.squares]
+    curvatures = [sum(weight * (reach >= end) for weight, reach in ending) for _, end in ending]
+    return not any(np.any(curvature > 0) for curvature in curvatures)
 
 
 class Kinked(Operator):
@@ -123,7 +123,8 @@ class Kinked(Operator):
         return float(size.dot(weight + ridge * size / 2)) if inside else np.inf
 
     def _pieces(self, n: int) -> Pieces:
-        return self.kinks.pieces()
+        weight, ridge, center, lb, ub = self.kinks
+        return Pieces((Kink(center, -weight, weight),), (Square(center, ridge),), lb, ub)
 
     def prox(self, v: Any, step: Any) -> Array:
         return self._linearize(v, step)[0]

@@ -11,6 +11,7 @@ from ippg.arrays import EPS, Array, Step
 from ippg.jacobians import Diagonal
 from ippg.prox._base import Operator
 from ippg.prox._parameters import PerEntry, number
+from ippg.prox._pieces import Kink, Pieces, Square
 from ippg.prox._separable import Branch, Weighted, moves
 
 #: Stands in for |v| = 0 in a denominator; its power 3/2 is still a normal float.
@@ -121,6 +122,12 @@ class FoldedConcave(Weighted):
     @abstractmethod
     def _continuous_below(self) -> float:
         """Minus the inverse of the curvature past the knee."""
+
+    def _pieces(self, n: int) -> Pieces:
+        bend = 1 / self._continuous_below
+        squares = [Square(0.0, -bend, self.weight * self.reach)]
+        squares += [Square(0.0, bend, self._knee)] if np.any(self._knee) else []
+        return Pieces((Kink(0.0, -self.weight, self.weight),), tuple(squares))
 
     def _penalties(self, x: Array) -> Array:
         size = np.minimum(np.abs(x), self.weight * self.reach)

@@ -45,7 +45,7 @@ def split(op: Operator, n: int) -> tuple[Operator | None, list[Mapped], list[Cur
     """`op` on n entries as a term with a prox, if any, terms of linear images, and the rest."""
     if op._plain:
         return op, [], []
-    terms = _take_apart(op, n)
+    terms = _of_composed(op) if isinstance(op, Composed) else _take_apart(op, n)
     direct, left = merge(terms.placed, n)
     copied = [Mapped(term, selection(where, n), True, True) for term, where in left]
     return direct, terms.mapped + copied, terms.curved
@@ -105,7 +105,7 @@ def _of_composed(op: Composed) -> Terms:
 
 
 def _centered(op: Operator, center: Any) -> Operator:
-    return Shifted(op, center) if np.any(center) else op
+    return Shifted(op, center) if np.count_nonzero(center) else op
 
 
 def _behind(term: Curved, matrix: Map, offset: Array) -> Curved:

@@ -39,13 +39,15 @@ def vector(value: Any, name: str) -> Array:
 
 
 def per_entry(value: Any, name: str) -> PerEntry:
+    if type(value) is float:
+        return value
     array = reals(value, name)
     return float(array) if array.ndim == 0 else read_only(vector(array, name))
 
 
 def require(holds: Any, value: PerEntry, name: str, wanted: str) -> None:
     """Raise unless `holds` is true at every entry of `value`."""
-    if not np.all(holds):
+    if holds is not True and not np.all(holds):
         first = int(np.argmin(holds))
         got = f"`{name}[{first}]` is {value[first]}" if np.ndim(value) else f"got {value}"
         raise ValueError(f"`{name}` must be {wanted}, but {got}.")
@@ -108,7 +110,7 @@ def indices(value: Any, name: str) -> Array:
 
 
 def check_length(value: PerEntry, n: int, name: str, owner: object) -> None:
-    if np.ndim(value) and len(value) != n:
+    if type(value) is not float and np.ndim(value) and len(value) != n:
         raise ValueError(
             f"`{name}` of {type(owner).__name__} has {len(value)} entries, but it acts on {n} "
             "variables. Give a single number, or one per variable."

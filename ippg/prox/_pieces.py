@@ -1,4 +1,4 @@
-"""A convex sum of kinks and squares of single entries, within a box.
+"""A sum of kinks and squares of single entries, within a box.
 
 Each parameter is one number for all entries, or an array with one for each.
 """
@@ -25,11 +25,19 @@ class Kink(NamedTuple):
 
 
 class Square(NamedTuple):
-    """weight * (x - center)**2 / 2, continued by straight lines from `reach` off the center."""
+    """weight * (x - center)**2 / 2, continued by straight lines from `reach` off the center.
+
+    A negative weight, with a finite reach, is the concave part of a penalty such as MCP.
+    """
 
     center: PerEntry
     weight: PerEntry
     reach: PerEntry = np.inf
+
+    @property
+    def ends(self) -> bool:
+        """Whether straight lines take over, on any entry."""
+        return bool(np.count_nonzero(self.reach < np.inf))
 
 
 class Slopes(NamedTuple):
@@ -53,6 +61,10 @@ class Pieces(NamedTuple):
         return bool(np.isfinite(self.lb).any() or np.isfinite(self.ub).any())
 
     @property
+    def is_convex(self) -> bool:
+        return not any(np.any(square.weight < 0) for square in self.squares)
+
+    @property
     def is_zero(self) -> bool:
         return not (self.kinks or self.squares or self.has_box)
 
@@ -69,6 +81,11 @@ class Pieces(NamedTuple):
     def plus(self, other: Pieces) -> Pieces:
         lb, ub = np.maximum(self.lb, other.lb), np.minimum(self.ub, other.ub)
         return Pieces(self.kinks + other.kinks, self.squares + other.squares, lb, ub)
+
+    def times(self, factor: float) -> Pieces:
+        kinks = tuple(Kink(center, factor * low, factor * high) for center, low, high in self.kinks)
+        squares = tuple(square._replace(weight=factor * square.weight) for square in self.squares)
+        return self._replace(kinks=kinks, squares=squares)
 
     def shifted(self, center: PerEntry) -> Pieces:
         kinks = tuple(kink._replace(center=kink.center + center) for kink in self.kinks)
@@ -127,7 +144,7 @@ class Pieces(NamedTuple):
 
     def differentiator(self, n: int) -> Callable[[Array], tuple[float, Array, Array]]:
         """A function for the value, the slope and the curvature of a sum of squares alone."""
-        if len(self.squares) != 1 or np.isfinite(self.squares[0].reach).any():
+        if len(self.squares) != 1 or self.squares[0].ends:
             return lambda x: (float(self.penalties(x).sum()), *self.derivatives(x))
         center, weights = self.squares[0].center, read_only(np.full(n, self.squares[0].weight))
 

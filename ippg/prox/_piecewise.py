@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -32,7 +33,15 @@ class Piecewise(Builtin):
     pieces: Pieces
 
     _separable = True
-    _convex = True
+
+    @cached_property
+    def _convex(self) -> bool:  # type: ignore[override]
+        return self.pieces.is_convex
+
+    @cached_property
+    def _continuous_below(self) -> float:  # type: ignore[override]
+        bend = -min(float(np.min(interval.curvature)) for interval in self.intervals)
+        return 1 / bend if bend > 0 else np.inf
 
     @property
     def _is_set(self) -> bool:  # type: ignore[override]
@@ -44,16 +53,16 @@ class Piecewise(Builtin):
 
     @property
     def _smooth(self) -> bool:  # type: ignore[override]
-        return not (self.pieces.kinks or self.pieces.has_box)
+        return self._convex and not (self.pieces.kinks or self.pieces.has_box)
 
     @cached_property
     def intervals(self) -> list[Interval]:
         """From left to right, and regardless of the box. Some may be empty for some entries."""
         pieces = self.pieces
         corners = [kink.center for kink in pieces.kinks]
-        for center, _, reach in pieces.squares:
-            if np.isfinite(reach).any():
-                corners += [center - reach, center + reach]
+        for square in pieces.squares:
+            if square.ends:
+                corners += [square.center - square.reach, square.center + square.reach]
         ends = [-np.inf, *np.sort(np.broadcast_arrays(*corners), axis=0), np.inf]
         return [_interval(pieces, *pair) for pair in zip(ends[:-1], ends[1:], strict=True)]
 
@@ -64,6 +73,18 @@ class Piecewise(Builtin):
         return float(self.pieces.penalties(x).sum())
 
     def _linearize(self, v: Array, step: Step) -> tuple[Array, Diagonal]:
+        if self._convex or np.all(step < self._continuous_below):
+            return self._in_box(*self._only_valley(v, step))
+        point, slope, least = np.full(len(v), np.nan), np.zeros(len(v)), np.full(len(v), np.inf)
+        for found, *bottom in self._valleys(v, step):
+            x, jacobian = self._in_box(*bottom)
+            cost = step * self.pieces.penalties(x) + (x - v) ** 2 / 2
+            lower = found & ((cost < least) | np.isnan(point))
+            point, slope = np.where(lower, x, point), np.where(lower, jacobian.diagonal, slope)
+            least = np.where(lower, cost, least)
+        return point, Diagonal(slope)
+
+    def _only_valley(self, v: Array, step: Step) -> tuple[Array, Array]:
         # The minimiser lies in the last interval in which the objective falls at first.
         point, slope = v, np.zeros(len(v))
         for i, (start, end, kinked, intercept, curvature) in enumerate(self.intervals):
@@ -72,6 +93,20 @@ class Piecewise(Builtin):
             enters = (bottom > start) & (start < end) if i else True
             point = np.where(enters, np.minimum(bottom, end), point)
             slope = np.where(enters, shrink * ((bottom < end) | ~kinked), slope)
+        return point, slope
+
+    def _valleys(self, v: Array, step: Step) -> Iterator[tuple[Array, Array, PerEntry]]:
+        """Each place where the objective may turn upwards: whether it does, x, and dx / dv."""
+        falling = np.ones(len(v), dtype=bool)
+        for start, end, _, intercept, curvature in self.intervals:
+            pull, growth = v - step * intercept, 1 + step * curvature
+            falls_first, falls_last = growth * start < pull, growth * end < pull
+            yield falling & ~falls_first & np.isfinite(start), np.full(len(v), start), 0.0
+            yield falls_first & ~falls_last, clip(pull / growth, start, end), 1 / growth
+            falling = falls_last
+
+    def _in_box(self, point: Array, slope: PerEntry) -> tuple[Array, Diagonal]:
+        """The lowest point of a valley within an interval is its bottom, clipped."""
         lb, ub = self.pieces.lb, self.pieces.ub
         return clip(point, lb, ub) + 0.0, Diagonal(slope * strictly_inside(point, lb, ub))
 
@@ -89,7 +124,9 @@ def _interval(pieces: Pieces, start: PerEntry, end: PerEntry) -> Interval:
         intercept = intercept + np.where(start >= center, high, low)
     for center, weight, reach in pieces.squares:
         limit = np.where(np.isfinite(reach), reach, 0.0)
-        side = np.isfinite(reach) * (1.0 * (start >= center + limit) - (end <= center - limit))
+        side = np.isfinite(reach) * (
+            np.where(start >= center + limit, 1.0, -1.0 * (end <= center - limit))
+        )
         intercept = intercept + weight * np.where(side == 0, -center, side * limit)
         curvature = curvature + weight * (side == 0)
     return Interval(start, end, kinked, intercept, curvature)

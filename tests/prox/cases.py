@@ -85,25 +85,28 @@ class Nonconvex:
 
 @dataclass
 class Supports:
-    """A count plus `cost(points)`, which is convex and given entry by entry, on a grid."""
+    """A count plus `cost(points)`, which is given entry by entry, on a grid."""
 
     op: object
     cost: object
     most: int = N
     price: float = 0.0
     lots: tuple = (-np.inf, np.inf)
+    center: object = 0.0
 
     def value(self, point):
-        held = point[point != 0]
+        held = point[point != self.center]
         fits = len(held) <= self.most and np.all((self.lots[0] <= held) & (held <= self.lots[1]))
         return self.cost(point).sum() + self.price * len(held) if fits else np.inf
 
     def least(self, v, step, lb, ub):
         low, high = np.maximum(lb, self.lots[0]), np.minimum(ub, self.lots[1])
-        grid = np.clip(np.vstack([np.linspace(-12, 12, 4801)[:, None] + 0 * v, CENTER]), low, high)
+        spread = np.linspace(-2.5, 2.5, 2001)[:, None] ** 3
+        grid = np.clip(np.vstack([v + spread, CENTER, 0 * v]), low, high)
         on = (step * (self.cost(grid) + self.price) + (grid - v) ** 2 / 2).min(axis=0)
         on = np.where(low <= high, on, np.inf)
-        off = np.where((lb <= 0) & (ub >= 0), step * self.cost(0 * v) + v**2 / 2, np.inf)
+        at = self.center + 0 * v
+        off = np.where((lb <= at) & (at <= ub), step * self.cost(at) + (at - v) ** 2 / 2, np.inf)
         chosen = np.argsort(on - off)[: self.most]
         off[chosen] = np.minimum(on, off)[chosen]
         return off.sum()
@@ -352,6 +355,19 @@ WITH_PROX = {
     ),
     "Sum-count": Supports(
         P.Cardinality(4) + P.Shifted(P.L1(0.3), CENTER), lambda x: 0.3 * np.abs(x - CENTER), most=4
+    ),
+    "Sum-concave": Supports(
+        2 * P.SCAD(WEIGHTS / 3) + P.Shifted(P.MCP(0.5, 2.0) + P.L1(0.1), CENTER),
+        lambda x: (
+            2 * scad(3.7)(abs(x), WEIGHTS / 3) + (mcp(2.0)(t := abs(x - CENTER), 0.5) + t / 10)
+        ),
+    ),
+    "Sum-trades": Supports(
+        P.Shifted(P.Cardinality(10) + P.L0(0.1), CENTER) + P.L1(0.2),
+        lambda x: 0.2 * np.abs(x),
+        most=10,
+        price=0.1,
+        center=CENTER,
     ),
     "Sum-lots": Supports(
         P.L0(0.1) + P.SemiContinuous(0.1, 0.8) + P.SumSquares() + P.Cardinality(5),

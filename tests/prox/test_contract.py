@@ -37,7 +37,7 @@ SEPARABLE = [
     "Hinge",
     "Quantile",
 ]
-SUMS = ["Sum-separable", "Sum-turnover", "Sum-count", "Sum-lots"]
+SUMS = ["Sum-separable", "Sum-turnover", "Sum-count", "Sum-trades", "Sum-concave", "Sum-lots"]
 EVERY_BOX = [*SEPARABLE, "Simplex", "L1Ball", "Cardinality", "Shifted", "SemiContinuous", *SUMS]
 FOLDS = {
     "none": list(WITH_PROX),

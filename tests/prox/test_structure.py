@@ -121,7 +121,9 @@ def test_absolute_values_have_the_subgradients_of_the_term(op, even, rng):
         assert_allclose(kinks.nearest_subgradient(x, (v - x) / 0.3), (v - x) / 0.3, atol=1e-12)
 
 
-@pytest.mark.parametrize("name", ["L0", "Cardinality", "SemiContinuous", "Sum-count", "Sum-lots"])
+@pytest.mark.parametrize(
+    "name", ["L0", "Cardinality", "SemiContinuous", "Sum-count", "Sum-trades", "Sum-lots"]
+)
 def test_a_count_and_the_rest_add_up_to_the_term(name, rng):
     term = normal_form(ALL[name].op, N).direct
     count, rest = term.counting(N)

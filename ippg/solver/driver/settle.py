@@ -77,23 +77,23 @@ class Settling:
         self.simple = [(image, rows) for image, rows in found if rows is not None]
         self.on_x = [OnEntries(i.term, i.matrix.indices) for i in problem.images if i.copies]
         self.on_x += [] if problem.direct is None else [OnEntries(problem.direct, np.arange(n))]
-        #: The images with a count, and a mask of their rows at which it needs a zero.
-        self.counted_rows = [
-            (image, counting.count.switched & (state.point.x[problem.entries_of(image)] == 0))
-            for image in problem.images
-            if not (image.term.convex or image.copies or problem.matrix_free)
-            and (counting := image.term.counting(image.matrix.shape[0])) is not None
-        ]
+        #: The rows of maps that a count needs at a center, which is 0 as a rule, and that center.
+        self.counted_rows = []
+        for image in () if problem.matrix_free else problem.images:
+            u = state.point.x[problem.entries_of(image)]
+            counting = None if image.term.convex or image.copies else image.term.counting(len(u))
+            if counting is not None:
+                off = np.flatnonzero(counting.count.switched & (u == counting.count.center))
+                self.counted_rows.append((image.matrix[off], u[off]))
 
     def holds(self, x: Array) -> bool:
         """Whether x is in the set of each term that acts on it, and exceeds no count."""
         if any(term.value(x[entries]) == np.inf for term, entries in self.on_x):
             return False
-        for image, zeros in self.counted_rows:
-            rows = image.matrix[np.flatnonzero(zeros)]
-            if np.any(np.abs(rows @ x) > len(x) * _ROUNDINGS * (abs(rows) @ np.abs(x))):
-                return False
-        return True
+        return not any(
+            np.any(np.abs(rows @ x - center) > len(x) * _ROUNDINGS * (abs(rows) @ np.abs(x)))
+            for rows, center in self.counted_rows
+        )
 
     def attempt(self, thorough: bool) -> State | None:
         """The settled state, or None. To be `thorough` is to take in all ties and all dust."""
@@ -144,7 +144,6 @@ class Settling:
             evaluator.strict, clip(before, inner.c_lb + margin, inner.c_ub - margin), before
         )
         kept = (self.state.multipliers().y[: inner.m] != 0) | (inner.c_lb == inner.c_ub)
-        zero_rows = [image.matrix[np.flatnonzero(zeros)] for image, zeros in self.counted_rows]
         normals: dict[int, Array] = {}
         x, best, last_length = self.x, None, np.inf
         for _ in range(_MOST_ROUNDS):
@@ -152,12 +151,10 @@ class Settling:
             c = inner.constraint_values(x) if inner.m else before
             kept |= ~evaluator.within(c) | (c < inner.c_lb) | (c > inner.c_ub)
             gaps = self._set_gaps(x, normals)
-            rows = [
-                jacobian[np.flatnonzero(kept)],
-                *zero_rows,
-                *(v[None] for v in normals.values()),
-            ]
-            changes = np.concatenate([(target - c)[kept], *(-(r @ x) for r in zero_rows), gaps])
+            rows = [jacobian[np.flatnonzero(kept)], *(v[None] for v in normals.values())]
+            rows += [matrix for matrix, _ in self.counted_rows]
+            misses = [center - matrix @ x for matrix, center in self.counted_rows]
+            changes = np.concatenate([(target - c)[kept], gaps, *misses])
             move = _move_on_face(pins.directions(), stack(rows, inner.n), changes)
             length = largest(np.abs(move))
             if evaluator.allows(c) and self.holds(x):
