@@ -21,7 +21,8 @@ _DISJOINT = (
 #: Causes of a stall, for `stalled`.
 KINK = (
     "the slope jumps between nearby points, which looks like a kink in `fun` or a constraint. "
-    "Move terms such as abs, max or a norm into `prox`, or restate them as smooth constraints."
+    "Move terms such as abs, max or a norm into `prox`, or restate them as smooth constraints. "
+    "The noise of an adaptive solver inside a function looks the same: tighten its tolerance."
 )
 ROUNDING = (
     "rounding or noise in the functions hides any further progress. Loosen `tol`, supply `jac`, "

@@ -24,6 +24,8 @@ _SUSPICIOUS_CANCELLATION = 1e4
 #: A smooth problem that no method improves is solved, with its accuracy stated, up to this many
 #: times the gain that is allowed.
 _LENIENCY = 30.0
+#: But no leniency goes beyond this share of the objective.
+_SLIGHT = 1e-6
 
 
 class Signs(NamedTuple):
@@ -59,7 +61,7 @@ def cause_of_stall(finding: Finding, signs: Signs) -> str | None:
         return endings.KINK
     if degenerate:
         return endings.DEGENERATE
-    limit = min(_LENIENCY * gain.allowed, 1e-6 * gain.scales.size)
+    limit = min(_LENIENCY * gain.allowed, _SLIGHT * gain.scales.size)
     if gain.feasible and gain.left <= limit and finding.is_resolved:
         return None
     if roughness.beyond_rounding:
@@ -118,5 +120,9 @@ def accuracy_remark(finding: Finding) -> str:
 
 def _is_at_noise(finding: Finding) -> bool:
     _, probes, _, gain = finding
-    floor = NOISE_MARGIN * probes.noise + (gain.mismatch if probes.problem.steps_are_given else 0.0)
+    slight = min(
+        NOISE_MARGIN**2 * probes.noise, _SLIGHT * min(gain.scales.size, gain.scales.variation)
+    )
+    floor = max(NOISE_MARGIN * probes.noise, slight)
+    floor += gain.mismatch if probes.problem.steps_are_given else 0.0
     return gain.feasible and not gain.degenerate and gain.left <= max(gain.allowed, floor)

@@ -37,6 +37,8 @@ _PROX_NOISE = 10.0
 _ROOM = 100.0
 #: A gain of this many times the allowed one need not be known any better.
 _FAR = 1e6
+#: A share of a variable's magnitude.
+_SMALL_MOVE = 1e-2
 #: No more than this share of what the objective has been is ever allowed.
 _MOST_ALLOWED = 1e-2
 
@@ -105,7 +107,10 @@ def has_vanished(probes: Probes, gain: Gain) -> bool:
     is_known = gain.feasible and probes.g is not None
     if not (is_known and size < probes.problem.precision):
         return False
-    return size < probes.problem.precision * max(probes.fall, probes.criteria.first_slope)
+    criteria, typical = probes.criteria, np.minimum(probes.magnitudes, 1.0)
+    # A start at the solution has neither fall nor slope, and only the curvature gives a scale.
+    bend = _SMALL_MOVE**2 * largest(gain.diagonal * typical * typical)
+    return size < probes.problem.precision * max(probes.fall, criteria.first_slope, bend)
 
 
 def error_may_hide_a_valley(probes: Probes, gain: Gain) -> bool:

@@ -48,8 +48,8 @@ _AFFORDABLE = 2
 _PROGRESS = 0.5
 #: Along a wall, it must also have lowered the objective by this share of that gain.
 _LITTLE = 1e-2
-#: If it has not fallen to this share, the next survey looks for roughness on every scale.
-_MUCH_BETTER = 1e-6
+#: A method that stops with this many times the allowed gain left is far from a solution.
+_FAR = 1e4
 #: On a rough function more runs help little.
 _MOST_SURVEYS, _MOST_ROUGH_SURVEYS = 30, 4
 #: At a vertex the multipliers cancel the gradient to this share, however it was differenced.
@@ -273,16 +273,15 @@ class Judge:
 
     def _surveyed(self, finding: Finding, reason: Stop, affordable: int) -> tuple[Finding, Survey]:
         self._widen_scales(finding)
-        if self.last is None:
-            return surveyed(finding, affordable, False, None)
-        before, found = self.last
-        is_unmoved = before.state.point is finding.state.point
-        if is_unmoved and found.thorough:
+        before, found = self.last or (None, None)
+        is_unmoved = before is not None and before.state.point is finding.state.point
+        if is_unmoved and self.last is not None and self.last[1].thorough:
             return self.last
-        # Roughness is the costliest explanation, so the others come first.
-        gain = finding.gain
-        is_much_better = not gain.is_negligible and gain.left <= _MUCH_BETTER * before.gain.left
-        thorough = reason is not Stop.SLOW and not is_much_better
+        # Roughness is the costliest explanation, so the others come first. But values that stop
+        # a method far from a solution are suspect at once.
+        gain, by_values = finding.gain, finding.probes.problem.smooth.differenced
+        is_stuck = reason is Stop.NO_PROGRESS and by_values and gain.left > _FAR * gain.allowed
+        thorough = is_stuck or (before is not None and reason is not Stop.SLOW)
         return surveyed(finding, affordable, thorough, found if is_unmoved else None)
 
     def _widen_scales(self, finding: Finding) -> None:
