@@ -201,3 +201,11 @@ def test_the_covariance_of_a_sum_lies_on_its_face():
     basis = (runs[:, None] == np.unique(runs[res.x != 0])).astype(float)
     expected = basis @ np.linalg.solve(basis.T @ A.T @ A @ basis, basis.T)
     assert_allclose(res.covariance, expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("radius", [0.7, 0.9, 1.1, 1.3])
+def test_a_foreign_set_may_reject_its_own_projection_by_a_rounding(radius):
+    res = solve(P.LHalf(0.01) + pyproximal.EuclideanBall(np.zeros(N), radius))
+    assert res.success, res.message
+    assert np.linalg.norm(res.x) == pytest.approx(radius, rel=1e-14)
+    assert not has_dust(res.x)

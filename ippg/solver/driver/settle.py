@@ -88,7 +88,7 @@ class Settling:
 
     def holds(self, x: Array) -> bool:
         """Whether x is in the set of each term that acts on it, and exceeds no count."""
-        if any(term.value(x[entries]) == np.inf for term, entries in self.on_x):
+        if not all(_is_inside(term, x[entries]) for term, entries in self.on_x):
             return False
         return not any(
             np.any(np.abs(rows @ x - center) > len(x) * _ROUNDINGS * (abs(rows) @ np.abs(x)))
@@ -184,7 +184,7 @@ class Settling:
         """The distance to each set along its entry of `normals`, which this brings up to date."""
         gaps = {}
         for i, (term, entries) in enumerate(self.on_x):
-            if not term.finite:
+            if term.value(x[entries]) in (None, np.inf) if term.foreign else not term.finite:
                 missed = _projected(term, x[entries]) - x[entries]
                 if largest(np.abs(missed)) > 4 * term.noise * largest(np.abs(x[entries])):
                     normals[i], gaps[i] = np.bincount(entries, missed, len(x)), missed.dot(missed)
@@ -228,6 +228,14 @@ def _add_pins(
     pins.tie(simple.first[tied], simple.second[tied], simple.sign[tied])
     if not term.separable:
         pins.tie_equal(simple.first[single & ~held], (u / simple.factor)[single & ~held])
+
+
+def _is_inside(term: Term, v: Array) -> bool:
+    value = 0.0 if term.finite else term.value(v)
+    if term.foreign and value in (None, np.inf):
+        # A user's set may reject even its own projections, by a rounding.
+        return not largest(np.abs(_projected(term, v) - v)) > 4 * term.noise * largest(np.abs(v))
+    return value != np.inf
 
 
 def _projected(term: Term, v: Array) -> Array:
