@@ -53,6 +53,8 @@ from ippg.solver.settings import Settings
 from ippg.solver.state import Ending, State, Status
 from ippg.workers import Workers
 
+_DEFAULTS = Settings()
+
 
 def minimize_ip(
     fun: Function | None,
@@ -245,11 +247,11 @@ def minimize_ip(
     warn_of_unknown(options)
 
     # Our own arithmetic runs silently; the user's code keeps the caller's error state.
-    errors = dict(np.geterr())
+    errors = np.geterr()
     try:
         with np.errstate(all="ignore"), closing(Workers(options.get("workers"))) as workers:
             settings = read_settings(options, asked, errors)
-            remark = remark_on_rough_tolerances(options)
+            remark = remark_on_rough_tolerances(options) if options else ""
             notify = read_callback(callback, asked, errors)
             budget = Budget(settings.get("maxfev"), settings.get("max_time"))
             statement = Statement(fun, x0, term, args, jac, hess, hessp, bounds, constraints)
@@ -264,16 +266,19 @@ def minimize_ip(
             has_bounds, with_covariance = bounds is not None, bool(options.get("covariance"))
             if with_covariance:
                 check_covariance_size(problem)
-            chosen = Settings(**settings, warm_start=warm)
+            chosen = Settings(**settings, warm_start=warm) if options else _DEFAULTS
             result = _solve(reading, chosen, name, notify, has_bounds)
             try:
                 if autodiff is not None or with_covariance:
                     _follow_up(result, problem, autodiff, with_covariance, has_bounds)
-                add_fields_of_scipy_method(result, asked, problem.smooth)
+                if asked != name:
+                    add_fields_of_scipy_method(result, asked, problem.smooth)
             finally:  # an exception carries this result
                 if layout is not None:
                     name_result(result, layout)
-            if result["status"] != Status.CALLBACK:  # programs compare that message with scipy's
+            if (
+                remark and result.status != Status.CALLBACK
+            ):  # that message is scipy's, to the letter
                 result["message"] += remark
             return result
     except CarriedStop as carried:

@@ -20,47 +20,58 @@ CAP = 0.05
 PENALTY = 0.03
 
 
-def loss(wrong_way, w):
-    """The mean logistic loss in bits; `wrong_way @ w` is positive for a mistake."""
-    return np.logaddexp(0, wrong_way @ w).mean() / np.log(2)
+def score(model, cases):
+    """Positive for a case that looks malignant."""
+    return cases @ model["weights"] + model["intercept"]
 
 
-def slope(wrong_way, w):
-    return wrong_way.T @ expit(wrong_way @ w) / (len(wrong_way) * np.log(2))
+def loss(model, cases, wrong):
+    """The mean logistic loss in bits. `wrong` is the sign of a mistaken score."""
+    return np.logaddexp(0, wrong * score(model, cases)).mean() / np.log(2)
+
+
+def slope(model, cases, wrong):
+    pulls = wrong * expit(wrong * score(model, cases)) / (len(cases) * np.log(2))
+    return {"weights": pulls @ cases, "intercept": pulls.sum()}
 
 
 def main():
     data = load_breast_cancer()
-    standard = (data.data - data.data.mean(axis=0)) / data.data.std(axis=0)
-    cases = np.column_stack([standard, np.ones(len(standard))])
+    cases = (data.data - data.data.mean(axis=0)) / data.data.std(axis=0)
     benign, malignant = cases[data.target == 1], cases[data.target == 0]
     n = len(data.feature_names)
 
     misses = NonlinearConstraint(
-        lambda w: loss(-malignant, w), -np.inf, CAP, jac=lambda w: slope(-malignant, w)
+        lambda model: loss(model, malignant, -1),
+        -np.inf,
+        CAP,
+        jac=lambda model: slope(model, malignant, -1),
     )
     res = minimize_ip(
-        lambda w: loss(benign, w),
-        np.zeros(n + 1),
-        L1(np.append(np.full(n, PENALTY), 0)),  # the intercept is free
-        jac=lambda w: slope(benign, w),
+        loss,
+        {"weights": np.zeros(n), "intercept": 0.0},
+        {"weights": L1(PENALTY)},
+        args=(benign, 1),
+        jac=slope,
         constraints=misses,
     )
     if not res.success:
         raise SystemExit(res.message)
 
-    kept = np.flatnonzero(res.x[:n])
+    weights = res.x["weights"]
+    kept = np.flatnonzero(weights)
     print("Wisconsin breast cancer data, by Wolberg, Street and Mangasarian")
     print(f"{res.message} It took {res.njev} gradients.")
     print(f"\nFeatures kept: {len(kept)} of {n}; the other weights are exactly 0")
-    for index in kept[np.argsort(-np.abs(res.x[kept]))]:
-        print(f"  {data.feature_names[index]:24}{res.x[index]:7.3f}")
+    for index in kept[np.argsort(-np.abs(weights[kept]))]:
+        print(f"  {data.feature_names[index]:24}{weights[index]:7.3f}")
     print(f"\nCost: {res.fun:.4f} = loss on benign cases {res.f:.4f} + penalty {res.g:.4f}")
     print(f"Multiplier: {res.y[0]:.3f}, so a cap lower by 0.001 costs {res.y[0] / 1000:.4f} more")
-    print(f"Loss on malignant cases: {loss(-malignant, res.x):.4f}, capped at {CAP}")
+    print(f"Loss on malignant cases: {loss(res.x, malignant, -1):.4f}, capped at {CAP}")
+    missed, flagged = np.sum(score(res.x, malignant) <= 0), np.sum(score(res.x, benign) > 0)
     print(
-        f"In the fitted data: {np.sum(malignant @ res.x <= 0)} of {len(malignant)} malignant cases"
-        f" missed, {np.sum(benign @ res.x > 0)} of {len(benign)} benign ones flagged"
+        f"In the fitted data: {missed} of {len(malignant)} malignant cases missed,"
+        f" {flagged} of {len(benign)} benign ones flagged"
     )
 
 

@@ -7,18 +7,15 @@ Writes control.png in the current folder.
 
 import numpy as np
 from matplotlib.figure import Figure
-from scipy.optimize import Bounds, NonlinearConstraint
+from scipy.optimize import NonlinearConstraint
 
 from ippg import minimize_ip
 from ippg.prox import L1
 
 HORIZON, STEPS, DT = 20, 40, 0.2
 MAX_THRUST, MAX_SPEED, FUEL_PRICE = 0.5, 1.2, 0.6
-
-# A plan holds HORIZON angles, then as many speeds and thrusts.
-TRACKED = np.repeat([DT, DT, 0.01 * DT], HORIZON)
-FUEL = L1(np.repeat([0, 0, FUEL_PRICE * DT], HORIZON))
-LIMITS = np.repeat([np.inf, MAX_SPEED, MAX_THRUST], HORIZON)
+AT_REST = {name: np.zeros(HORIZON) for name in ("angle", "speed", "thrust")}
+WEIGHTS = {"angle": DT, "speed": DT, "thrust": 0.01 * DT}
 
 
 def advance(angle, speed, thrust):
@@ -31,12 +28,13 @@ def dynamics(angle, speed):
     same, earlier = np.eye(HORIZON), np.eye(HORIZON, k=-1)
 
     def defects(plan):
-        angles, speeds, thrusts = plan.reshape(3, HORIZON)
+        angles, speeds, thrusts = plan["angle"], plan["speed"], plan["thrust"]
         reached = advance(np.append(angle, angles[:-1]), np.append(speed, speeds[:-1]), thrusts)
         return np.concatenate([angles, speeds]) - np.concatenate(reached)
 
     def jacobian(plan):
-        of_speed = np.hstack([-DT * earlier * np.cos(plan[:HORIZON]), earlier, DT * same])
+        """Its columns follow the plan's order: the angles, then the speeds, then the thrusts."""
+        of_speed = np.hstack([-DT * earlier * np.cos(plan["angle"]), earlier, DT * same])
         of_angle = np.eye(HORIZON, 3 * HORIZON, k=-1)
         return np.eye(2 * HORIZON, 3 * HORIZON) - np.vstack([of_angle + DT * of_speed, of_speed])
 
@@ -45,11 +43,11 @@ def dynamics(angle, speed):
 
 def make_plan(angle, speed, warm_start=None):
     res = minimize_ip(
-        lambda plan: TRACKED @ plan**2 / 2,
-        np.zeros(3 * HORIZON),
-        FUEL,
-        jac=lambda plan: TRACKED * plan,
-        bounds=Bounds(-LIMITS, LIMITS),
+        lambda plan: sum(WEIGHTS[name] * plan[name] @ plan[name] for name in plan) / 2,
+        AT_REST,
+        {"thrust": L1(FUEL_PRICE * DT)},
+        jac=lambda plan: {name: WEIGHTS[name] * plan[name] for name in plan},
+        bounds={"speed": (-MAX_SPEED, MAX_SPEED), "thrust": (-MAX_THRUST, MAX_THRUST)},
         constraints=dynamics(angle, speed),
         warm_start=warm_start,
     )
@@ -65,14 +63,15 @@ def shifted(res):
         series = values.reshape(-1, HORIZON)
         return np.column_stack([series[:, 1:], series[:, -1]]).ravel()
 
-    return {**res, "x": shift(res.x), "y": shift(res.y), "y_bounds": shift(res.y_bounds)}
+    x, y_bounds = ({name: shift(part[name]) for name in part} for part in (res.x, res.y_bounds))
+    return {**res, "x": x, "y": shift(res.y), "y_bounds": y_bounds}
 
 
 def main():
     angle, speed, warm_start, log = 2.0, 0.0, None, []
     for _ in range(STEPS):
         res = make_plan(angle, speed, warm_start)
-        thrust = res.x[2 * HORIZON]
+        thrust = res.x["thrust"][0]
         log.append((angle, speed, thrust, res.njev, make_plan(angle, speed).njev))
         angle, speed = advance(angle, speed, thrust)
         warm_start = shifted(res)

@@ -11,7 +11,6 @@ It needs JAX: `pip install ".[examples,jax]"`.
 import jax.numpy as jnp
 import numpy as np
 from matplotlib import pyplot
-from scipy.optimize import Bounds
 
 from ippg import minimize_ip
 from ippg.prox import L1
@@ -33,38 +32,36 @@ def rates(state, force):
     return jnp.stack([speed, spin, push, -(push * cos + GRAVITY * sin) / LENGTH])
 
 
-def defects(x):
-    path = x.reshape(5, POINTS)
-    state, slope = path[:4], rates(path[:4], path[4])
-    return jnp.diff(state) - STEP * (slope[:, 1:] + slope[:, :-1]) / 2
+def defects(path):
+    slope = rates(path["state"], path["force"])
+    return jnp.diff(path["state"]) - STEP * (slope[:, 1:] + slope[:, :-1]) / 2
 
 
-def effort(x):
-    return jnp.dot(QUADRATURE, x[-POINTS:] ** 2)
+def effort(path):
+    return jnp.dot(QUADRATURE, path["force"] ** 2)
 
 
 def main():
-    upper = np.outer([HALF_RAIL, np.inf, np.inf, np.inf, MOST_FORCE], np.ones(POINTS))
+    upper = np.outer([HALF_RAIL, np.inf, np.inf, np.inf], np.ones(POINTS))
     lower = -upper
-    lower[:4, 0] = upper[:4, 0] = 0  # from rest, hanging down
-    lower[:4, -1] = upper[:4, -1] = [0, np.pi, 0, 0]  # to rest, upright
-    guess, weight = np.zeros((2, 5, POINTS))
+    lower[:, 0] = upper[:, 0] = 0  # from rest, hanging down
+    lower[:, -1] = upper[:, -1] = [0, np.pi, 0, 0]  # to rest, upright
+    guess = np.zeros((4, POINTS))
     guess[1] = np.pi * (TIMES / DURATION) ** 3
-    weight[4] = PRICE_OF_FORCE * QUADRATURE
 
     res = minimize_ip(
         effort,
-        guess.ravel(),
-        L1(weight.ravel()),
-        bounds=Bounds(lower.ravel(), upper.ravel()),
+        {"state": guess, "force": np.zeros(POINTS)},
+        {"force": L1(PRICE_OF_FORCE * QUADRATURE)},
+        bounds={"state": (lower, upper), "force": (-MOST_FORCE, MOST_FORCE)},
         constraints={"type": "eq", "fun": defects},
         autodiff="jax",
     )
     if not res.success:
         raise SystemExit(res.message)
 
-    position, angle, _, _, force = res.x.reshape(5, POINTS)
-    print(f"{res.x.size} variables and {res.y.size} equalities")
+    (position, angle, _, _), force = res.x["state"], res.x["force"]
+    print(f"{guess.size + force.size} variables and {res.y.size} equalities")
     print(f"{res.message} It took {res.njev} gradients.")
     print(f"The force is exactly 0 for {np.mean(force == 0):.0%} of the time.")
     draw(position, angle, force).savefig("swing_up.png", dpi=110)

@@ -74,7 +74,7 @@ def read_problem(
     warm_x, listed = read_warm_x(earlier, n), list_constraints(constraints)
 
     for candidate in [start] if warm_x is None else [warm_x, start]:
-        x = np.minimum(np.maximum(candidate, lb), ub)
+        x = candidate if bounds is None else np.minimum(np.maximum(candidate, lb), ub)
         finite = np.count_nonzero(np.isfinite(x)) == n
         # A start that is not finite will fail, but the constraints still have to tell their sizes.
         at = x if finite else np.clip(np.where(np.isfinite(x), x, 0.0), lb, ub)
@@ -93,7 +93,7 @@ def read_problem(
         )
 
     if fun is None:
-        smooth = zero_objective(errors, budget, workers)
+        smooth = zero_objective(budget, workers)
     else:
         functions, own_args = Functions(fun, jac, hess, hessp), args
         if autodiff is not None and finite:
@@ -153,7 +153,7 @@ def _read_autodiff(name: Any, purpose: Purpose, cache: Cache | None) -> Autodiff
 
 
 def _broken_constraints(rows: ConstraintFunction) -> Array | None:
-    if not np.count_nonzero(rows.keep_feasible):
+    if not (rows.m and np.count_nonzero(rows.keep_feasible)):
         return None
     broken = rows.keep_feasible & ((rows.start < rows.lb) | (rows.start > rows.ub))
     return broken if broken.any() else None

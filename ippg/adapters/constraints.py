@@ -14,7 +14,7 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 from ippg.adapters.arguments import read_floats
 from ippg.adapters.functions import Rules, check_fun, read_hessian, read_jacobian
 from ippg.adapters.options import read_step
-from ippg.arrays import Array, Matrix
+from ippg.arrays import Array, Matrix, any_of
 from ippg.autodiff.supply import Autodiff, Functions
 from ippg.problem import returns
 from ippg.problem.blocks import Block, LinearBlock, NonlinearBlock
@@ -27,6 +27,8 @@ KINDS = (Mapping, LinearConstraint, NonlinearConstraint, Bounds)
 
 def list_constraints(constraints: Any) -> list[Any]:
     """Read the container, which may be a generator, once."""
+    if type(constraints) in (list, tuple):
+        return list(constraints)
     if constraints is None or (isinstance(constraints, Mapping) and not constraints):
         return []
     if isinstance(constraints, KINDS) or not np.iterable(constraints):
@@ -42,6 +44,8 @@ def read_constraints(
     autodiff: Autodiff | None = None,
 ) -> list[Block]:
     """Each nonlinear constraint is evaluated at x0, since nothing else tells its size."""
+    if not constraints:
+        return []
     reader = _Reader(x0, rules, errors, autodiff)
     return [reader.block(f"constraints[{i}]", given) for i, given in enumerate(constraints)]
 
@@ -81,7 +85,8 @@ class _Reader:
         if "fun" not in given:
             raise ValueError(f"`{name}` has no 'fun'. Give the function of x to constrain.")
         args = given.get("args", ())
-        args = tuple(args) if np.iterable(args) else () if args is None else (args,)
+        if type(args) is not tuple:
+            args = tuple(args) if np.iterable(args) else () if args is None else (args,)
         functions = Functions(given["fun"], given.get("jac"), None)
         check_fun(functions.fun, f"{name}['fun']")
         if self.autodiff is not None:
@@ -117,11 +122,11 @@ class _Reader:
 
     def _function(self, name: str, fun: Any, args: tuple) -> tuple[UserFunction, Array, float]:
         """The checked function, its values at x0, and their precision."""
-        raw = UserFunction(fun, self.errors, args).raw(self.x0)
+        function = UserFunction(fun, self.errors, args)
+        raw = function.raw(self.x0)
         size = returns.as_array(name, raw).size
-        read = partial(returns.as_vector, name, size, "row, and as many at every x")
-        start = read(raw)
-        return UserFunction(fun, self.errors, args, read), start, returns.precision_of(raw)
+        function.read = partial(returns.as_vector, name, size, "row, and as many at every x")
+        return function, function.read(raw, returns.FLOAT), returns.precision_of(raw)
 
     def _jacobian(self, name: str, jac: Any, args: tuple, m: int) -> UserFunction | Rule:
         return read_jacobian(name, jac, args, (m, self.n), self.rules, self.errors)
@@ -162,8 +167,8 @@ class _Reader:
 def _limits(name: str, given: Any, m: int) -> tuple[Array, Array, Array]:
     """lb, ub and keep_feasible, with one entry per row."""
     lb, ub = _per_row(f"{name}.lb", given.lb, m), _per_row(f"{name}.ub", given.ub, m)
-    lb[np.isnan(lb)], ub[np.isnan(ub)] = -np.inf, np.inf  # None, as in `bounds`
-    if (lb == np.inf).any() or (ub == -np.inf).any():
+    lb, ub = np.fmax(lb, -np.inf), np.fmin(ub, np.inf)  # None became NaN, and means no limit
+    if any_of(lb == np.inf) or any_of(ub == -np.inf):
         raise ValueError(
             f"`{name}` has a lower limit of +inf or an upper limit of -inf. "
             "For no limit write lb=-np.inf or ub=np.inf."
@@ -176,7 +181,7 @@ def _per_row(name: str, given: Any, m: int) -> Array:
     if values.size == m:
         return values
     if values.size == 1:
-        return np.full(m, values[0])
+        return values.repeat(m)
     raise ValueError(
         f"`{name}` has {values.size} entries, but the constraint has {m} rows. "
         "Give one number, or one per row."

@@ -71,21 +71,22 @@ class FitReader:
             # Naming a scheme for the Hessian spares its set-up. The method has no use for one.
             given = Functions(fun, jac, "2-point")
             (fun, jac, *_), args = self.autodiff.constraint(name, given, args, at), ()
-        raw = UserFunction(fun, self.errors, args).raw(at)
+        function = UserFunction(
+            fun if matrix is None else _Behind(fun, matrix, offset), self.errors, args
+        )
+        raw = function.raw(x0)
         start = returns.as_array(name, raw).ravel()
         if not start.size:
             raise ValueError(f"The function `{name}` in `Composed` returned no values.")
         derivative = read_jacobian(
             jac_name, jac, args, (start.size, at.size), self.rules, self.errors
         )
-        if matrix is not None:
-            fun = _Behind(fun, matrix, offset)
-            if isinstance(derivative, UserFunction):
-                derivative = UserFunction(_JacobianBehind(derivative, matrix, offset), self.errors)
         if not isinstance(derivative, UserFunction):
             what = f"The differenced Jacobian of `{name}` in `Composed`"
             check_dense_size((start.size, x0.size), what, "Give a `jac` that is sparse.")
-        function = UserFunction(fun, self.errors, args, partial(_as_residuals, name, start.size))
+        elif matrix is not None:
+            derivative = UserFunction(_JacobianBehind(derivative, matrix, offset), self.errors)
+        function.read = partial(_as_residuals, name, start.size)
         budget, workers = self.plain.budget, self.plain.smooth.workers
         return Residual(
             name, function, derivative, start, returns.precision_of(raw), budget, workers

@@ -21,13 +21,15 @@ from ippg.problem.objective import Objective
 from ippg.problem.user import UserFunction
 from ippg.workers import Workers
 
+_USUAL_RULE = Rule(FORWARD)
+
 
 class Rules:
     """The rule for each scheme. Functions that share a rule are probed together."""
 
     def __init__(self, steps: Steps, jac: Any) -> None:
         self.steps = steps
-        self._named: dict[str, Rule] = {}
+        self._named = {FORWARD: _USUAL_RULE} if steps.relative is None else {}
         scheme = jac if is_scheme(jac) else steps.scheme
         #: For the objective, and for a constraint that names no scheme.
         self.default = self.named(scheme or FORWARD)
@@ -63,12 +65,6 @@ def check_fun(fun: Any, name: str = "fun") -> None:
         raise TypeError(f"`{name}` must be a function of x, but got {reprlib.repr(fun)}.")
 
 
-def zero_objective(errors: dict[str, Any], budget: Budget, workers: Workers) -> Objective:
-    """For `fun=None`."""
-    fun, jac, hess = (UserFunction(part, errors) for part in (_zero, np.zeros_like, _zero_hessian))
-    return Objective(fun, jac, hess, None, budget, workers)
-
-
 def _zero(x: Array) -> float:
     return 0.0
 
@@ -76,6 +72,14 @@ def _zero(x: Array) -> float:
 def _zero_hessian(x: Array) -> Matrix:
     shape = x.size, x.size
     return np.zeros(shape) if x.size <= SMALL_HESSIAN else sparse.csr_array(shape)
+
+
+_ZERO = UserFunction(_zero, {}), UserFunction(np.zeros_like, {}), UserFunction(_zero_hessian, {})
+
+
+def zero_objective(budget: Budget, workers: Workers) -> Objective:
+    """For `fun=None`."""
+    return Objective(*_ZERO, None, budget, workers)
 
 
 def read_objective(
@@ -103,7 +107,7 @@ def read_objective(
         product = UserFunction(
             hessp, errors, args, partial(returns.as_vector, "hessp", n, "variable")
         )
-    hessian = read_hessian("hess", hess, args, n, rules, errors)
+    hessian = None if hess is None else read_hessian("hess", hess, args, n, rules, errors)
     if isinstance(hessian, UserFunction):
         hessian = HessianFunction(hess, errors, args, hessian.read)
     return Objective(

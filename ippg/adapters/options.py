@@ -5,7 +5,6 @@ from __future__ import annotations
 import reprlib
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from math import inf
 from typing import Any, NamedTuple
 
@@ -82,13 +81,12 @@ OTHERS = (
 KNOWN = frozenset((*SETTING_OF, *PROGRESS_TOLERANCES, *IGNORED, *OTHERS))
 
 
-@dataclass(frozen=True)
-class Steps:
+class Steps(NamedTuple):
     """The options for finite differences."""
 
-    scheme: str | None
-    absolute: Array | None
-    relative: Array | None
+    scheme: str | None = None
+    absolute: Array | None = None
+    relative: Array | None = None
 
 
 def merge_options(options: Any, more_options: dict[str, Any], tol: Any) -> dict[str, Any]:
@@ -96,13 +94,15 @@ def merge_options(options: Any, more_options: dict[str, Any], tol: Any) -> dict[
     if options is not None and not isinstance(options, Mapping):
         raise TypeError(f"`options` must be a dict, but got {reprlib.repr(options)}.")
     merged = {} if tol is None else {"tol": tol}
-    for source in (options or {}, more_options):
-        merged.update((name, value) for name, value in source.items() if value is not None)
+    for source in (options, more_options):
+        if source:
+            merged.update({name: value for name, value in source.items() if value is not None})
     return merged
 
 
 def warn_of_unknown(options: dict[str, Any]) -> None:
-    if unknown := [str(name) for name in options if name not in KNOWN]:
+    if not KNOWN.issuperset(options):
+        unknown = [str(name) for name in options if name not in KNOWN]
         message = f"Unknown solver options: {', '.join(unknown)}. They are ignored."
         warnings.warn(message, OptimizeWarning, stacklevel=3)
 
@@ -149,6 +149,8 @@ def remark_on_rough_tolerances(options: dict[str, Any]) -> str:
 
 
 def read_steps(options: dict[str, Any], n: int) -> Steps:
+    if not options:
+        return Steps()
     scheme = options.get("finite_diff_scheme")
     if scheme is not None and not (isinstance(scheme, str) and scheme in SCHEMES):
         raise ValueError(f"`finite_diff_scheme` must be one of {SCHEMES}, but got {scheme!r}.")

@@ -12,7 +12,7 @@ from ippg.adapters import warm_start
 from ippg.adapters.arguments import FORWARD_BACKWARD
 from ippg.adapters.functions import HessianFunction
 from ippg.analysis.inverse_hessian import InverseHessian, last_model
-from ippg.arrays import Array, length_of
+from ippg.arrays import Array, any_of, length_of
 from ippg.problem.constraints import ConstraintFunction
 from ippg.problem.objective import Objective
 from ippg.problem.problem import Problem
@@ -61,13 +61,14 @@ def build_result(loop: Loop, ending: Ending, method: str, has_bounds: bool) -> R
     rows = problem.constraints
     iterate = Iterate(problem, state)
     y, y_bounds = iterate.y, iterate.y_bounds
-    f, g, gradient, subgradient = iterate.f, iterate.g, iterate.gradient, iterate.subgradient
-    if problem.any_differences:
+    gradient = iterate.gradient
+    if has_bounds and problem.any_differences:
         # No probe can move a fixed variable, so its differenced derivatives are unknown.
         fixed = (problem.lb == problem.ub)[: len(gradient)]
-        y_bounds = np.where(fixed, np.nan, y_bounds)
-        if problem.smooth.differencer is not None:
-            gradient = np.where(fixed, np.nan, gradient)
+        if any_of(fixed):
+            y_bounds = np.where(fixed, np.nan, y_bounds)
+            if problem.smooth.differencer is not None:
+                gradient = np.where(fixed, np.nan, gradient)
     optimality, violation = iterate.optimality, iterate.violation
     result = Result(
         message=ending.message,
@@ -76,11 +77,11 @@ def build_result(loop: Loop, ending: Ending, method: str, has_bounds: bool) -> R
         method=method,
         x=iterate.x.copy(),
         fun=iterate.fun,
-        f=f,
-        g=g,
+        f=iterate.f,
+        g=iterate.g,
         y=y.copy(),
         jac=gradient.copy(),
-        subgradient=subgradient.copy(),
+        subgradient=iterate.subgradient.copy(),
         y_bounds=y_bounds.copy(),
         optimality=optimality,
         constr_violation=violation,
@@ -130,7 +131,7 @@ def count_calls(problem: Problem, has_bounds: bool) -> dict[str, Any]:
 
 def add_fields_of_scipy_method(result: OptimizeResult, method: str, smooth: Objective) -> None:
     """Fields that cost n**2 numbers, so only a call that names their method gets them."""
-    n = len(result["x"])
+    n = result["x"].size
     if method in ("bfgs", "l-bfgs-b") and "hess_inv" in result:  # they differ in what `*` does
         dict.__getitem__(result, "hess_inv").as_array = method == "bfgs"
     elif method == "nelder-mead":  # a simplex that has shrunk to x

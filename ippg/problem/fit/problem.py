@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
+from math import sqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,9 @@ from ippg.problem.fit.residuals import Linearization, Residuals
 from ippg.problem.point import Point
 from ippg.problem.problem import Problem
 from ippg.term import Term
+
+#: The Jacobian of z is taken to change by its own size over this share of a magnitude.
+_BENDS_WITHIN = 0.3
 
 
 class Tangent(NamedTuple):
@@ -52,7 +56,7 @@ class FitProblem(Problem):
         smooth = FitObjective(plain.smooth if has_fun else None, residuals, term, size)
         super().__init__(smooth, plain.constraints, plain.term, plain.x0, plain.lb, plain.ub)
         self.names = plain.names
-        self._zeros = np.zeros(self.n)
+        self._zeros, self._no_rows = np.zeros(self.n), np.zeros((0, self.n))
 
     @property
     def nfev(self) -> int:
@@ -71,22 +75,26 @@ class FitProblem(Problem):
         if self.has_fun or self.m:
             own = self.plain.point(x, smooth.own_value(x), c, strict, typical_x)
         else:
-            own = Point(x, 0.0, c, self._zeros, self._zeros[None][:0])
+            own = Point(x, 0.0, c, self._zeros, self._no_rows)
         z, region = residuals.values(x), None
         if residuals.differencers:
             region = self.plain.region(own, strict) if self.m else Region(x, self.lb, self.ub)
         found = residuals.linearize(x, region, typical_x)
         value, slopes, weights = smooth.terms_at(z)
         rows = leading_rows(found.jacobian, smooth.size)
+        gram = gauss_newton(rows, weights)
         magnitudes = np.maximum(np.abs(z), abs(found.jacobian).dot(np.abs(x)))
-        # The entries are rounded independently, so their errors add as squares.
+        tangent = Tangent(z, found.jacobian, magnitudes, found, own, value, slopes, weights, gram)
+
+        # The entries of z are rounded independently, so their errors add as squares.
         spread = length_of(slopes * magnitudes[: smooth.size])
         smooth.rounding = residuals.precision * spread, abs(own.f + value)
-        error = own.gradient_error
+        error, truncation = own.gradient_error, own.truncation
         if found.noise is not None:
-            error = spread * found.noise + (0.0 if error is None else error)
-        gram = gauss_newton(rows, weights)
-        tangent = Tangent(z, found.jacobian, magnitudes, found, own, value, slopes, weights, gram)
+            error = spread * found.noise if error is None else spread * found.noise + error
+        if found.truncation is not None:
+            share = _share_of_curvature(tangent, np.maximum(np.abs(x), typical_x))
+            truncation = larger(truncation, share * found.truncation)
         return FitPoint(
             x,
             own.f + value,
@@ -95,7 +103,7 @@ class FitProblem(Problem):
             own.jacobian,
             error,
             own.jacobian_error,
-            larger(own.truncation, found.truncation),
+            truncation,
             partial(_second_differences, residuals, tangent, self.m),
             None if self.has_fun else gram,
             tangent,
@@ -110,6 +118,19 @@ class FitProblem(Problem):
         self.plain.set_central_steps(steps, of_constraints)
         for differencer in self.residuals.differencers:
             differencer.fitted = steps[: self.n]
+
+
+def _share_of_curvature(tangent: Tangent, magnitudes: Array) -> Array | float:
+    """The share of the Hessian's diagonal that comes from the curvature of z, at most.
+
+    Only that part puts an error of truncation into a forward difference. It is the residuals' size
+    beside their change over a move that bends z, which is taken to be a part of a magnitude.
+    """
+    if tangent.slopes.size < tangent.z.size or 0.0 in tangent.weights:
+        return 1.0
+    size = sqrt(tangent.slopes.dot(tangent.slopes / tangent.weights))
+    changes = np.sqrt(tangent.gauss_newton.absolute_diagonal()) * magnitudes
+    return np.fmin(size / _BENDS_WITHIN / changes, 1.0)
 
 
 def _second_differences(residuals: Residuals, tangent: Tangent, m: int, y: Array) -> Array:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,8 @@ from ippg.problem.differences.rule import Rule
 from ippg.problem.matrices import stack
 from ippg.problem.user import UserFunction
 from ippg.workers import Workers, pickles
+
+_PRECISION = attrgetter("precision")
 
 
 class Residual:
@@ -95,7 +98,7 @@ class Residuals:
 
     @property
     def precision(self) -> float:
-        return max([function.precision for function in self.functions])
+        return max(map(_PRECISION, self.functions))
 
     def values(self, x: Array) -> Array:
         unmixed = self._unmixed(x)

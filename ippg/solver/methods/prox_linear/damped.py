@@ -8,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 from scipy.linalg import lapack
 
-from ippg.arrays import Array
+from ippg.arrays import EPS, Array
 from ippg.hessians.curvature import Curvature
 from ippg.jacobians import Diagonal
 from ippg.kkt.systems import Linearized, factor
@@ -30,8 +30,10 @@ def factor_damped(
     """
     if not curvature.is_dense:
         return _by_kkt_layer(curvature.plus(max(damping, _LEAST_SPARSE) * metric), metric, free)
-    matrix, added = curvature.matrix.copy(), damping * metric
-    matrix.ravel()[:: metric.size + 1] += added
+    matrix = curvature.matrix
+    if damping > EPS:
+        matrix = matrix.copy()
+        matrix.ravel()[:: metric.size + 1] += damping * metric
     chosen = None if free is None else free.nonzero()[0]
     if chosen is not None:
         if not chosen.size:
@@ -41,8 +43,8 @@ def factor_damped(
     if root is None:
         if failed:
             return None
-    elif failed or lapack.dpocon(upper / np.sqrt(matrix.diagonal()), 1.0)[0] < _LOST:
-        stacked = np.vstack([root(), np.diag(np.sqrt(added))])
+    elif failed or (damping < _LOST and _reciprocal_condition(matrix, upper) < _LOST):
+        stacked = np.vstack([root(), np.diag(np.sqrt(damping * metric))])
         upper = lapack.dgeqrf(stacked if chosen is None else stacked[:, chosen])[0][: len(matrix)]
     if chosen is None:
         return lambda right: lapack.dpotrs(upper, right)[0]
@@ -53,6 +55,10 @@ def factor_damped(
         return d
 
     return solve
+
+
+def _reciprocal_condition(matrix: Array, upper: Array) -> float:
+    return lapack.dpocon(upper / np.sqrt(matrix.diagonal()), 1.0)[0]
 
 
 def _by_kkt_layer(damped: Curvature, metric: Array, free: Array | None) -> Solve | None:

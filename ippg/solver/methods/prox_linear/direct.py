@@ -20,12 +20,15 @@ from ippg.problem.matrices import scale_rows
 from ippg.solver.methods.prox_linear.damped import Solve, factor_damped
 from ippg.solver.methods.prox_linear.model import Model, Step, convexified, summed
 from ippg.solver.monitor import Monitor
+from ippg.solver.optimality.residual import gradient_error
 from ippg.solver.state import Multipliers, State
 
 #: A step may exceed the radius by this factor.
 _LONGEST = 1.1
 #: Keeps a singular model solvable, and is under the curvature that rounding leaves of J.T @ J.
 _LEAST_DAMPING = 1e-28
+#: Forward differences will do while a bound on their effect is this many times the tolerance.
+_DRIFT = 30.0
 #: Newton's steps end once the next would add this share to the fall, or after so many.
 _ENOUGH, _MOST_ROUNDS = 1e-4, 30
 
@@ -44,6 +47,8 @@ class Direct:
 
     def __init__(self, problem: FitProblem) -> None:
         self.problem, self.terms_at = problem, problem.smooth.terms_at
+        term = problem.smooth.term
+        self.quadratic = term is not None and term.is_quadratic(problem.smooth.size)
         self.bounded = any_of(problem.lb > -np.inf) or any_of(problem.ub < np.inf)
 
     def set_model(self, model: Model) -> None:
@@ -80,8 +85,19 @@ class Direct:
         return self._least(z, self.solve(-gradient), value - tangent.value, gradient, step.damping)
 
     def has_converged(self, step: Step, monitor: Monitor) -> bool:
-        diagonal = self.curvature.absolute_diagonal
-        return monitor.should_stop(self.point, 0.0, step.d, step.predicted, diagonal)
+        point, diagonal = self.point, self.curvature.absolute_diagonal
+        if point.truncation is not None:
+            # Where J is ill-conditioned, a small error in the gradient moves the least far.
+            drift = np.abs(self.solve(gradient_error(point, None, diagonal())))
+            scales = monitor.scaling.at(point, 0.0, diagonal())
+            if any_of(drift > _DRIFT * monitor.dual_tol * scales.variables) and monitor.sharpen(
+                scales
+            ):
+                return False
+        return monitor.should_stop(point, 0.0, step.d, step.predicted, diagonal)
+
+    def slopes(self, point: FitPoint) -> Array:
+        return point.tangent.slopes
 
     def state(self, point: FitPoint, g: float | None, may_be_final: bool) -> State:
         curvature = self.curvature
@@ -92,15 +108,9 @@ class Direct:
 
     def _least(self, z: Array, d: Array, rise: float, gradient: Array, damping: float) -> Step:
         """d is Newton's step for `gradient`, and z adds `rise` to the model before any step."""
-        problem, tangent, metric = self.problem, self.tangent, self.model.metric
-        x, weights = self.point.x + d, tangent.weights
-        is_least = not (self.bounded and any_of((x < problem.lb) | (x > problem.ub)))
-        if is_least and np.count_nonzero(weights) == weights.size:
-            is_least = not any_of(self.terms_at(z + tangent.jacobian.dot(d))[2] != weights)
-        else:
-            is_least = False
+        problem, metric, x = self.problem, self.model.metric, self.point.x + d
         fall = -gradient.dot(d) / 2
-        if not is_least:
+        if not self.quadratic or (self.bounded and any_of((x < problem.lb) | (x > problem.ub))):
             x, fall = self._by_projected_newton(z, damping)
             d = x - self.point.x
         square = d.dot(metric * d)

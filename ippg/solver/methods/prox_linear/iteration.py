@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from math import inf, sqrt
+from math import inf
 
 import numpy as np
 
-from ippg.arrays import Array
+from ippg.arrays import any_of
 from ippg.problem.fit.lifted import LiftedFit
 from ippg.problem.fit.problem import FitPoint, FitProblem
 from ippg.problem.problem import Problem
@@ -14,18 +14,19 @@ from ippg.solver.driver.first_start import without_derivatives
 from ippg.solver.methods import sqp
 from ippg.solver.methods.handover import continue_with_sqp
 from ippg.solver.methods.prox_linear.direct import Direct
-from ippg.solver.methods.prox_linear.model import Metric, Model, Subproblem
+from ippg.solver.methods.prox_linear.model import Model, Step, Subproblem
+from ippg.solver.methods.prox_linear.models import Models
 from ippg.solver.methods.prox_linear.nested import Nested
 from ippg.solver.methods.prox_linear.search import Search
-from ippg.solver.methods.prox_linear.secant import Secant
 from ippg.solver.monitor import Monitor
 from ippg.solver.path import Candidate, PathRun, Start, Stop
 from ippg.solver.settings import Settings
 from ippg.solver.stall import Stall
-from ippg.solver.state import State
 
 #: The first step may move the variables by about this share of their magnitudes.
 _FIRST_RADIUS = 0.5
+#: Near a solution, a step changes the variables or the objective by less than this share.
+_NEAR = 1e-4
 #: Steps in a row that neither lower the objective beyond its noise nor halve what is left.
 _PATIENCE = 3
 
@@ -35,59 +36,62 @@ def run(problem: Problem, settings: Settings, start: Start, monitor: Monitor) ->
     curved = problem.curved if isinstance(problem, LiftedFit) else ()
     if not all(term.finite and not term.jumps for term, _ in curved):
         # Off the model a set or a jump says nothing of a step. SQP treats the links as constraints.
-        return (yield from sqp.run(problem, settings, start, monitor))
+        return sqp.run(problem, settings, start, monitor)
     subproblem: Subproblem
     if isinstance(problem, FitProblem) and problem.term is None and not problem.m:
         subproblem = Direct(problem)
     else:
         subproblem = Nested(problem, settings, start, monitor)
-    search, point = Search(problem, subproblem, monitor, start.strict), _fit_point(start, monitor)
-    n, lifted = search.fit.n, search.lifted
+    return _iterations(Search(problem, subproblem, monitor, start.strict), settings, start)
+
+
+def _iterations(search: Search, settings: Settings, start: Start) -> PathRun:
+    subproblem, monitor = search.subproblem, search.monitor
+    point = _fit_point(start, monitor)
     g, is_feasible = _at_start(point, monitor)
-    metric = Metric(point.tangent, 0.0 if lifted is None else lifted.terms_of(point.tangent.z))
-    secant = Secant(search.fit, point.tangent, start.scales[:n])
-    stall, radius, has_stalled = Stall(_PATIENCE), 0.0, False
+    models = Models(search.fit, search.lifted, point, start.scales)
+    model = models.at(point, g, is_feasible, search.strict, monitor.scaling)
+    radius, stall, has_stalled = _FIRST_RADIUS * model.extent, Stall(_PATIENCE), False
     while True:
-        magnitudes = monitor.scaling.magnitudes(point.x)[:n]
-        weights = metric.at(point.tangent, magnitudes)
-        radius = radius or _FIRST_RADIUS * sqrt(magnitudes.dot(weights * magnitudes))
-        g_at_z = g if g is None or lifted is None else g + lifted.excess(point.x, point.tangent.z)
-        curvature = secant.curvature(point.tangent, search.strict[: search.fit.m], magnitudes)
-        model = Model(point, g_at_z, is_feasible, curvature, weights)
         subproblem.set_model(model)
         if (step := subproblem.within(radius)) is None:
-            if _is_violated(point, monitor):
-                state = without_derivatives(problem, point)._replace(g=g)
-                yield state
-                return Candidate(state, Stop.INFEASIBLE, search.strict)
-            # SQP asks less of a step.
-            here = Start(point, start.scales, search.strict)
-            return (yield from sqp.run(problem, settings, here, monitor))
-        converged = is_feasible and subproblem.has_converged(step, monitor)
-        is_final = converged and not (subproblem.ends_with_step and (step.x != point.x).any())
-        state = subproblem.state(point, g, converged)
-        yield state
+            return (yield from _without_a_step(search, settings, start, point, g))
+        converged = _is_near(model, step) and subproblem.has_converged(step, monitor)
+        is_final = converged and not (subproblem.ends_with_step and any_of(step.x != point.x))
+        yield (state := subproblem.state(point, g, converged))
         if is_final or has_stalled:
             return Candidate(state, Stop.CONVERGED if is_final else Stop.NO_PROGRESS, search.strict)
 
         outcome = search.run(model, step, radius, converged)
         if isinstance(outcome, Stop):
-            if is_feasible:
+            if model.is_feasible:
                 return Candidate(state, outcome, search.strict)
             here = Start(point, start.scales, search.strict)
-            return (yield from continue_with_sqp(problem, settings, here, monitor))
+            return (yield from continue_with_sqp(search.problem, settings, here, monitor))
         point, g, radius = outcome.point, outcome.step.g, outcome.radius
         if converged:
-            state = subproblem.state(point, g, True)
-            yield state
+            yield (state := subproblem.state(point, g, True))
             return Candidate(state, Stop.CONVERGED, search.strict)
-        share = outcome.fall / (abs(model.point.f + (g_at_z or 0.0)) or inf)
-        slopes = _slopes(point, subproblem.state(point, g, False))
-        secant.learn(model.point.tangent, point.tangent, slopes, weights, share)
-        has_stalled = is_feasible and stall.after(
-            step.predicted, outcome.fall > search.noise(model)
-        )
-        is_feasible = True
+        models.learn(model, point, subproblem.slopes(point), outcome.fall)
+        has_stalled = stall.after(step.predicted, outcome.is_clear)
+        model = models.at(point, g, True, search.strict, monitor.scaling)
+
+
+def _is_near(model: Model, step: Step) -> bool:
+    """Whether the solution is near enough for the stopping test to be worth its cost."""
+    is_short = step.length <= _NEAR * model.extent
+    return model.is_feasible and (is_short or step.predicted <= _NEAR * model.size)
+
+
+def _without_a_step(
+    search: Search, settings: Settings, start: Start, point: FitPoint, g: float | None
+) -> PathRun:
+    """Either the constraints cannot be met, or SQP has to go on, which asks less of a step."""
+    if not _is_violated(point, search.monitor):
+        here = Start(point, start.scales, search.strict)
+        return (yield from sqp.run(search.problem, settings, here, search.monitor))
+    yield (state := without_derivatives(search.problem, point)._replace(g=g))
+    return Candidate(state, Stop.INFEASIBLE, search.strict)
 
 
 def _fit_point(start: Start, monitor: Monitor) -> FitPoint:
@@ -112,10 +116,3 @@ def _is_violated(point: FitPoint, monitor: Monitor) -> bool:
         return False
     gaps = monitor.relative_gaps(point, np.zeros(problem.m), monitor.scaling.magnitudes(point.x))
     return bool((gaps[:m] > monitor.primal_tol).any())
-
-
-def _slopes(point: FitPoint, state: State) -> Array:
-    """Those of the objective by z: a smooth term's own, and else the multipliers of the links."""
-    slopes = point.tangent.slopes
-    lifted = point.tangent.z.size - slopes.size
-    return np.concatenate([slopes, state.multipliers().y[-lifted:]]) if lifted else slopes

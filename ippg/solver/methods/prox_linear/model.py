@@ -1,4 +1,4 @@
-"""The model at an iterate, the metric of the trust region, and a step."""
+"""The model at an iterate, a step, and what a solver of the subproblem offers."""
 
 from __future__ import annotations
 
@@ -8,15 +8,11 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import block_diag, lapack
 
-from ippg.arrays import Array, Matrix, largest
+from ippg.arrays import Array
 from ippg.hessians.curvature import Correction, Curvature
-from ippg.problem.fit.problem import FitPoint, Tangent
+from ippg.problem.fit.problem import FitPoint
 from ippg.solver.monitor import Monitor
 from ippg.solver.state import State
-
-#: A variable counts for at least this share of the most telling one, each moved by its magnitude.
-#: Otherwise one that hardly matters at the start can run off to where it never will.
-_LEAST_WEIGHT = 0.03
 
 
 class Model(NamedTuple):
@@ -27,6 +23,8 @@ class Model(NamedTuple):
     is_feasible: bool  # whether the constraints hold, and x is known to be in the domain of g
     secant: Curvature | None
     metric: Array  # a step's squared length is d @ (metric * d)
+    extent: float  # the length of a move of each variable by its magnitude
+    size: float  # of the objective
 
 
 class Step(NamedTuple):
@@ -57,39 +55,11 @@ class Subproblem(Protocol):
 
     def has_converged(self, step: Step, monitor: Monitor) -> bool: ...
 
+    def slopes(self, point: FitPoint) -> Array:
+        """The objective's by z, at the end of the last step."""
+
     def state(self, point: FitPoint, g: float | None, may_be_final: bool) -> State:
         """With the multipliers and the curvature of the last step that `within` found."""
-
-
-class Metric:
-    """Each variable's greatest effect on z so far, which makes steps the same in any units."""
-
-    def __init__(self, tangent: Tangent, g_of_z: float) -> None:
-        """`g_of_z` is the value of the terms that are not smooth."""
-        z, slopes, weights = tangent.z, tangent.slopes, tangent.weights
-        self._rows: Array | None = None
-        if np.count_nonzero(weights) < z.size:
-            # Where a term has no curvature, take that of a square with a like value and slope.
-            rest = z[slopes.size :]
-            of_slopes = slopes * slopes * (slopes.size / (2 * abs(tangent.value) or 1.0))
-            of_rest = np.full(rest.size, abs(g_of_z) / (rest.dot(rest) or 1.0) or 1.0)
-            self._rows = np.concatenate([np.where(weights > 0, weights, of_slopes), of_rest])
-        self._greatest: Array | float = 0.0
-
-    def at(self, tangent: Tangent, magnitudes: Array) -> Array:
-        if self._rows is None:
-            columns = tangent.gauss_newton.absolute_diagonal()
-        else:
-            columns = _column_squares(tangent.jacobian, self._rows)
-        self._greatest = greatest = np.maximum(self._greatest, columns)
-        squares = magnitudes * magnitudes
-        level = largest(greatest * squares)
-        level = level or largest(np.abs(tangent.own.gradient) * magnitudes) or 1.0
-        return np.maximum(greatest, _LEAST_WEIGHT**2 * level / squares)
-
-
-def _column_squares(matrix: Matrix, weights: Array) -> Array:
-    return weights @ (matrix * matrix)
 
 
 def summed(one: Curvature, other: Curvature | None) -> Curvature:

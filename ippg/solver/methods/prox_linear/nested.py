@@ -86,8 +86,17 @@ class Nested:
         point, gain = self.model.point, max(step.predicted, 0.0)
         move = np.pad(step.d, (0, point.x.size - step.d.size))
         diagonal = np.pad(self._diagonal(step), (0, point.x.size - step.d.size))
+        if point.truncation is not None and monitor.sharpen(
+            monitor.scaling.at(point, self.model.g, diagonal)
+        ):
+            return False
         y = self._multipliers.y
         return monitor.should_stop(point, self.model.g, move, gain, lambda: diagonal, y)
+
+    def slopes(self, point: FitPoint) -> Array:
+        """A smooth term's own, and else the multipliers of the links."""
+        tangent, y = point.tangent, self._multipliers.y
+        return np.append(tangent.slopes, y[y.size - (tangent.z.size - tangent.slopes.size) :])
 
     def state(self, point: FitPoint, g: float | None, may_be_final: bool) -> State:
         assert self._solved is not None

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from math import isfinite, nan, sqrt
+from math import isfinite, isnan, nan, sqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -18,9 +18,11 @@ from ippg.solver.path import Stop
 #: Shares of the predicted fall: the least that is accepted, a poor one, and a good one.
 _ACCEPTED, _POOR, _GOOD = 1e-4, 0.25, 0.75
 #: Within this of the prediction z is as good as linear, and the radius grows tenfold.
-_LINEAR = 1e-3
+_LINEAR = 1e-6
 #: A step gets up to this many second-order corrections, each under this share of its length.
 _CORRECTIONS, _LONGEST_CORRECTION = 3, 0.5
+#: A change of the objective means something if it is this many times the noise of a value.
+_NOISES = 4.0
 #: The radius shrinks this often at most, which takes it down to rounding.
 _MOST_TRIALS = 40
 
@@ -36,6 +38,7 @@ class Accepted(NamedTuple):
     point: FitPoint
     step: Step
     fall: float
+    is_clear: bool  # whether that is more than noise
     radius: float
 
 
@@ -52,45 +55,37 @@ class Search:
         self.fit = problem.inner if isinstance(problem, LiftedFit) else problem
         self.strict = strict
 
-    def noise(self, model: Model) -> float:
-        """How far a value of the objective may be off."""
-        point = model.point
-        noise = self.fit.smooth.noise_at(point.f)
-        if self.lifted is not None:
-            noise += self.lifted.noise_of_terms(point.tangent)
-        return noise + EPS * abs(model.g or 0.0) if model.is_feasible else 0.0
-
     def run(self, model: Model, first: Step, radius: float, is_last: bool) -> Accepted | Stop:
         """A last step is too short to be judged, so only a clear rise refuses it."""
         step: Step | None = first
-        noise, is_defined = 4 * self.noise(model), True
+        noise, ratio = _NOISES * self._noise(model), 0.0
         for _ in range(_MOST_TRIALS):
             if step is None:
                 break
             trial = self._trial(model, step)
             is_blind = is_last or not model.is_feasible or step.predicted <= noise
-            if not is_blind:
-                trial = self._corrected(model, trial)
-                ratio = trial.fall / step.predicted
-            elif model.is_feasible:
-                ratio = (
-                    1.0 if trial.fall >= min(step.predicted, 0.0) - noise else trial.fall * np.inf
-                )
-            else:
-                ratio = _POOR if isfinite(trial.f) else nan
-            if ratio > _ACCEPTED:
-                point = self._differentiated(trial)
-                if point.is_finite():
-                    return Accepted(
-                        point, trial.step, trial.fall, _next_radius(radius, step, ratio)
-                    )
-                ratio = nan
-            is_defined = ratio == ratio
             if is_blind:
-                break
+                ratio = _blind_ratio(model, trial, noise)
+            else:
+                trial = (
+                    self._corrected(model, trial) if trial.fall < _GOOD * step.predicted else trial
+                )
+                ratio = trial.fall / step.predicted
+            if ratio > _ACCEPTED:
+                if (point := self._differentiated(trial)).is_finite():
+                    radius, is_clear = _next_radius(radius, step, ratio), not trial.fall <= noise
+                    return Accepted(point, trial.step, trial.fall, is_clear, radius)
+                ratio = nan
             radius = step.length / 4
-            step = self.subproblem.within(radius)
-        return Stop.NO_PROGRESS if is_defined else Stop.NOT_FINITE
+            step = None if is_blind else self.subproblem.within(radius)
+        return Stop.NOT_FINITE if isnan(ratio) else Stop.NO_PROGRESS
+
+    def _noise(self, model: Model) -> float:
+        """How far a value of the objective may be off."""
+        if not model.is_feasible:
+            return 0.0
+        noise = self.fit.smooth.noise_at(model.point.f) + EPS * model.size
+        return noise + self.lifted.noise_of_terms(model.point.tangent) if self.lifted else noise
 
     def _corrected(self, model: Model, trial: Trial) -> Trial:
         """Put what z did along the step into the model, and solve again.
@@ -99,25 +94,22 @@ class Search:
         """
         first, jacobian = trial.step, model.point.tangent.jacobian
         for _ in range(_CORRECTIONS):
-            if not trial.fall < _GOOD * first.predicted:
-                break
             step = self.subproblem.corrected(first, trial.z - jacobian.dot(trial.step.d))
-            if step is None:
-                break
-            # The secant term holds the same curvature of z, which must not count twice.
-            secant = self.subproblem.secant
-            hope = step.predicted + (
-                0.0 if secant is None else step.d.dot(secant.times(step.d)) / 2
-            )
-            if not hope > max(trial.fall + _POOR * first.predicted / 2, first.predicted / 2):
-                break
-            change = step.d - trial.step.d
-            if not sqrt(change.dot(model.metric * change)) < _LONGEST_CORRECTION * first.length:
+            if step is None or not self._is_promising(model, step, trial, first):
                 break
             if not (other := self._trial(model, step)).fall > trial.fall:
                 break
-            trial = other
+            if (trial := other).fall >= _GOOD * first.predicted:
+                break
         return trial
+
+    def _is_promising(self, model: Model, step: Step, trial: Trial, first: Step) -> bool:
+        """Whether a corrected step is near the last trial, and should do clearly better."""
+        hope, change = step.predicted, step.d - trial.step.d
+        if (secant := self.subproblem.secant) is not None:
+            hope += step.d.dot(secant.times(step.d)) / 2  # or z's curvature would count twice
+        is_near = sqrt(change.dot(model.metric * change)) < _LONGEST_CORRECTION * first.length
+        return is_near and hope > max(trial.fall, _POOR * first.predicted) + _POOR * first.predicted
 
     def _trial(self, model: Model, step: Step) -> Trial:
         fit, point = self.fit, model.point
@@ -149,6 +141,15 @@ class Search:
         )
         assert isinstance(point, FitPoint)
         return point
+
+
+def _blind_ratio(model: Model, trial: Trial, noise: float) -> float:
+    """What stands for the ratio of a step that the objective cannot judge."""
+    if isnan(trial.f):
+        return nan
+    if not model.is_feasible:
+        return _POOR
+    return _GOOD if trial.fall >= min(trial.step.predicted, 0.0) - noise else 0.0
 
 
 def _next_radius(radius: float, step: Step, ratio: float) -> float:

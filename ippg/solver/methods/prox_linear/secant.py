@@ -1,7 +1,7 @@
 """The curvature that the model leaves out: that of each entry of z times its slope, and that of f.
 
 Gauss-Newton creeps where the first is large. It is learnt from how the Jacobian changes under fixed
-slopes, and is used only while it predicts better than nothing does (Dennis, Gay and Welsch, 1981).
+slopes, and is used only while it predicts better than nothing does.
 """
 
 from __future__ import annotations
@@ -51,12 +51,15 @@ class Secant:
         """`slopes` has one entry per entry of z, at the new point."""
         if self._of_fun is not None:
             self._of_fun.learn(old.own, new.own, self._no_multipliers)
+        if share_gained >= _FAST:
+            self._predicts = False
+            return
         step = new.own.x - old.own.x
         change = slopes @ new.jacobian - slopes @ old.jacobian
         learnt = self._learnt()
         expected = self._zeros if learnt is None else learnt.times(step)
         found, foreseen = step.dot(change), step.dot(expected)
-        self._predicts = abs(found - foreseen) < abs(found) and share_gained < _FAST
+        self._predicts = abs(found - foreseen) < abs(found)
         if self._matrix is None:
             self._learn_pair(step, change, metric)
             return
