@@ -107,7 +107,10 @@ class Count(NamedTuple):
     def including(self, op: Operator, where: Array) -> Count | None:
         """With `op` on the entries `where`; None if that is no count, or does not fit this one."""
         other = _count_of(op, len(where))
-        if other is None or (other.counted.any() and self.counted.any()):
+        if other is None:
+            return None
+        both_limit = other.counted.any() and self.counted.any()
+        if both_limit and not np.array_equal(np.sort(where[other.counted]), np.flatnonzero(self.counted)):
             return None
         limited = (self.lb > -np.inf) | (self.ub < np.inf)
         if np.any((self.switched | limited)[where] & (self.center[where] != other.center)):
@@ -117,7 +120,7 @@ class Count(NamedTuple):
         prices[where] += other.prices
         lb[where], ub[where] = np.maximum(lb[where], other.lb), np.minimum(ub[where], other.ub)
         center[where] = other.center
-        most = other.most if other.counted.any() else self.most
+        most = min(self.most, other.most) if other.counted.any() else self.most
         return Count(counted, most, prices, lb, ub, center)
 
 
