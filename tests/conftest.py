@@ -1,4 +1,73 @@
+import re
 from collections import Counter
+
+import numpy as np
+import pytest
+
+import ippg.minimize
+from ippg.problem.evaluator import Evaluator
+from ippg.solver.state import Status
+from tests.certificate import Model, flaw
+
+#: A test of many like solves has only its first ones checked.
+MOST_CHECKED = 10
+checks = Counter()
+
+
+@pytest.fixture(autouse=True)
+def every_success_is_checked(monkeypatch):
+    """Once the test is over, so that the calls which it counts are those of the solve alone."""
+    successes, build_result = [], ippg.minimize.build_result
+
+    def noting(loop, ending, method, *rest):
+        result = build_result(loop, ending, method, *rest)
+        claims_kkt = ending.status == Status.SOLVED and "KKT" in ending.message
+        if claims_kkt and method == "ip-newton" and len(successes) < MOST_CHECKED:
+            parts = [np.nan_to_num(result[name]) for name in ("x", "y", "subgradient", "y_bounds")]
+            successes.append((loop.problem, ending, _tolerance(loop.settings, ending), parts))
+        return result
+
+    monkeypatch.setattr(ippg.minimize, "build_result", noting)
+    yield
+    monkeypatch.undo()
+    for problem, ending, tol, parts in successes:
+        with np.errstate(all="ignore"):
+            model = _model(problem, ending.state.point)
+            checks["unchecked" if model is None else "checked"] += 1
+            assert model is None or (found := flaw(model, *parts, tol)) is None, found
+
+
+def _tolerance(settings, ending):
+    stated = re.search(r"accuracy of about (\S+),", ending.message)
+    asked = [settings.dual_tol or 0, settings.primal_tol or 0, float(stated[1]) if stated else 0]
+    return min(max(1e-3, 100 * max(asked)), 0.3)
+
+
+def _model(whole, last):
+    """The user's functions as the problem calls them; None if they are no longer what they were."""
+    problem = getattr(whole, "inner", whole)
+    problem.smooth.workers.parallel = False
+    x, c = last.x[: problem.n], last.c[: problem.m]
+    strict = problem.strict_at(problem.c0) & problem.strict_at(c)
+    evaluator, typical = Evaluator(problem, strict, c), np.where(x != 0, np.abs(x), 1e-3)
+
+    def derivatives(x):
+        trial = evaluator.trial(x)
+        if not np.isfinite(f := evaluator.value(trial)):
+            return None
+        point = problem.point(x, f, trial.c, strict, np.maximum(typical, np.abs(x - problem.x0)))
+        return trial.c, point.gradient, point.jacobian
+
+    try:
+        problem.sharpen()
+        problem.smooth._last_x = None
+        if not np.isclose(problem.objective(x), last.f, rtol=1e-9, atol=0) or not derivatives(x):
+            return None
+    except BaseException:  # the test may have set a function up to raise
+        return None
+    term = problem.term if whole is problem else None
+    prox = term.prox if term is not None and term.convex else None
+    return Model(derivatives, problem.c_lb, problem.c_ub, problem.lb, problem.ub, problem.x0, prox)
 
 
 def pytest_terminal_summary(terminalreporter):
@@ -6,3 +75,7 @@ def pytest_terminal_summary(terminalreporter):
     skipped = terminalreporter.stats.get("skipped", [])
     for reason, count in Counter(report.longrepr[2] for report in skipped).items():
         terminalreporter.write_line(f"{reason} ({count} skipped)")
+    if checks:
+        terminalreporter.write_line(
+            f"{checks['checked']} successes were checked, and {checks['unchecked']} could not be."
+        )

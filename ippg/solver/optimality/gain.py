@@ -107,10 +107,8 @@ def has_vanished(probes: Probes, gain: Gain) -> bool:
     is_known = gain.feasible and probes.g is not None
     if not (is_known and size < probes.problem.precision):
         return False
-    criteria, typical = probes.criteria, np.minimum(probes.magnitudes, 1.0)
-    # A start at the solution has neither fall nor slope, and only the curvature gives a scale.
-    bend = _SMALL_MOVE**2 * largest(gain.diagonal * typical * typical)
-    return size < probes.problem.precision * max(probes.fall, criteria.first_slope, bend)
+    bend = _SMALL_MOVE**2 * _bend(probes, gain.diagonal)
+    return size < probes.problem.precision * max(probes.fall, probes.criteria.first_slope, bend)
 
 
 def error_may_hide_a_valley(probes: Probes, gain: Gain) -> bool:
@@ -123,6 +121,12 @@ def positive_diagonal(gain: Gain) -> Array:
     scales = gain.scales
     least = 1e-6 * (scales.objective or 1.0) / (scales.variables * scales.variables)
     return np.maximum(gain.diagonal, least)
+
+
+def _bend(probes: Probes, diagonal: Array) -> float:
+    """A start at the solution has neither fall nor slope, and only the curvature gives a scale."""
+    typical = np.minimum(probes.magnitudes, 1.0)
+    return largest(diagonal * typical * typical)
 
 
 def _on_the_face(
@@ -179,6 +183,9 @@ def _by_single_variables(probes: Probes, diagonal: Array, evidence: Evidence) ->
     longest = evidence.horizon * probes.ranges
     free = left = _largest_gain(slope, stiffness, longest)
 
+    if not allowed > EPS * EPS:  # nothing has a size, and x is known to the rounding of its unit
+        allowed = max(allowed, EPS * EPS * _bend(probes, diagonal))
+
     feasible, cancellation = probes.g != np.inf, 0.0
     if problem.m:
         tol = max(criteria.primal_tol, PRIMAL_TOL)
@@ -187,7 +194,7 @@ def _by_single_variables(probes: Probes, diagonal: Array, evidence: Evidence) ->
         feasible = feasible and error <= tol
         # The constraints are met only to rounding, and the multipliers put a price on that.
         allowed = max(allowed, EPS * residual.terms.dot(np.abs(point.x)))
-        objective_size = own_terms.dot(probes.magnitudes) + scales.variation or np.inf
+        objective_size = own_terms.dot(probes.magnitudes) + scales.variation + allowed or np.inf
         cancellation = residual.terms.dot(probes.magnitudes) / objective_size
         if free > beyond_doubt(scales):
             looks_small = slope <= VISIBLE * max(largest(own_terms), 1.0)
@@ -198,7 +205,7 @@ def _by_single_variables(probes: Probes, diagonal: Array, evidence: Evidence) ->
         left = max(left, _uncertain_gain(probes, stiffness, evidence))
     # Derivatives that are wildly off inflate the scales, but not the values.
     seen = abs(point.f) + abs(probes.g or 0.0) + probes.fall
-    if not allowed <= _MOST_ALLOWED * seen:
+    if not allowed <= max(_MOST_ALLOWED * seen, EPS):
         allowed = min(_MOST_ALLOWED * (seen + criteria.first_slope), allowed)
     stiffness = stiffness + 1e-300
     return Gain(left, allowed, scales, diagonal, stiffness, slope, free, feasible, cancellation)
