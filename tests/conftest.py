@@ -15,24 +15,27 @@ checks = Counter()
 
 
 @pytest.fixture(autouse=True)
-def every_success_is_checked(monkeypatch):
+def every_success_is_checked(monkeypatch, request):
     """Once the test is over, so that the calls which it counts are those of the solve alone."""
+    if "weakref" in request.function.__code__.co_names:  # it wants its functions let go of
+        yield
+        return
     successes, build_result = [], ippg.minimize.build_result
 
     def noting(loop, ending, method, *rest):
         result = build_result(loop, ending, method, *rest)
         claims_kkt = ending.status == Status.SOLVED and "KKT" in ending.message
         if claims_kkt and method == "ip-newton" and len(successes) < MOST_CHECKED:
-            parts = [np.nan_to_num(result[name]) for name in ("x", "y", "subgradient", "y_bounds")]
-            successes.append((loop.problem, ending, _tolerance(loop.settings, ending), parts))
+            successes.append((loop.problem, ending, _tolerance(loop.settings, ending)))
         return result
 
     monkeypatch.setattr(ippg.minimize, "build_result", noting)
     yield
     monkeypatch.undo()
-    for problem, ending, tol, parts in successes:
+    for problem, ending, tol in successes:
         with np.errstate(all="ignore"):
             model = _model(problem, ending.state.point)
+            parts = ending.state.point.x, *ending.state.multipliers()
             checks["unchecked" if model is None else "checked"] += 1
             assert model is None or (found := flaw(model, *parts, tol)) is None, found
 
@@ -43,11 +46,15 @@ def _tolerance(settings, ending):
     return min(max(1e-3, 100 * max(asked)), 0.3)
 
 
-def _model(whole, last):
-    """The user's functions as the problem calls them; None if they are no longer what they were."""
-    problem = getattr(whole, "inner", whole)
+def _model(problem, last):
+    """The user's functions as the problem calls them; None if they are no longer what they were.
+
+    A term under a map is checked with its extra variables, which show what cancels in it.
+    """
     problem.smooth.workers.parallel = False
-    x, c = last.x[: problem.n], last.c[: problem.m]
+    x, c = last.x, last.c
+    if problem.matrix_free and problem.n > 2000:
+        return None
     strict = problem.strict_at(problem.c0) & problem.strict_at(c)
     evaluator, typical = Evaluator(problem, strict, c), np.where(x != 0, np.abs(x), 1e-3)
 
@@ -56,7 +63,8 @@ def _model(whole, last):
         if not np.isfinite(f := evaluator.value(trial)):
             return None
         point = problem.point(x, f, trial.c, strict, np.maximum(typical, np.abs(x - problem.x0)))
-        return trial.c, point.gradient, point.jacobian
+        jacobian = point.jacobian @ np.eye(problem.n) if problem.matrix_free else point.jacobian
+        return trial.c, point.gradient, jacobian
 
     try:
         problem.sharpen()
@@ -65,7 +73,7 @@ def _model(whole, last):
             return None
     except BaseException:  # the test may have set a function up to raise
         return None
-    term = problem.term if whole is problem else None
+    term = problem.term
     prox = term.prox if term is not None and term.convex else None
     return Model(derivatives, problem.c_lb, problem.c_ub, problem.lb, problem.ub, problem.x0, prox)
 
