@@ -21,6 +21,7 @@ _INACTIVE = 10 * PRIMAL_TOL
 _NEAR = 1e-6
 #: A subgradient is tested by a prox step of this share of x's size.
 _PROX_REACH = 1e-2
+_SHORTER_STEPS = 6
 #: Least squares replace a method's multipliers if they leave this share of the residual.
 _BETTER = 0.5
 #: Nearly dependent constraints need a few rounds of iterative refinement.
@@ -89,9 +90,9 @@ def _valid_subgradient(criteria: Criteria, term: Term, point: Point, given: Arra
     pull = max(largest(np.abs(given)), largest(np.abs(point.gradient))) or 1.0
     step = min(_PROX_REACH * size / pull, term.max_step / 2)
     harmless = 100 * max(criteria.dual_tol, DUAL_TOL, term.noise) * size
-    for _ in range(1 if term.convex else 2):  # a prox that jumps needs a shorter step
+    for _ in range(1 if term.convex else _SHORTER_STEPS):  # a prox that jumps needs a shorter step
         miss = x - term.prox(x + step * given, step)
-        if largest(np.abs(miss)) <= harmless:
+        if largest(np.abs(miss)) <= (harmless if term.convex else min(harmless, step * pull / 10)):
             return given
         mended, step = given + miss / step, _PROX_REACH * step
     return mended

@@ -121,7 +121,8 @@ def _roughness(table: Table, lines: _Lines, hidden_terms: float) -> Roughness:
             noise, beyond_rounding = max(noise, long.height), True
     heights = [level.height if level and level.is_rough else 0.0 for level in levels]
     growing = [short > noise and _agree(_RATIO * short, long) for short, long in pairwise(heights)]
-    if any(first and second for first, second in pairwise(growing)):
+    # From afar any sharp bend is a kink, so the growth must begin on the shorter lines.
+    if any(first and second for first, second in pairwise(growing[: _SHORTER_LINES + 3])):
         # A slight jump in a slope moves the minimum no further than a little noise would.
         longest = max(k for k, grows in enumerate(growing, 1) if grows)
         hidden = levels[longest].hidden_gain  # type: ignore[union-attr]
