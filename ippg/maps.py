@@ -92,3 +92,19 @@ def stacked(maps: Sequence[Map]) -> Map:
     if in_dense_parts >= DENSE_SHARE * shape[0] * shape[1]:
         return np.vstack([dense(part) for part in maps])
     return sparse.csr_array(sparse.vstack([sparse.csr_array(part) for part in maps], "csr"))
+
+
+def formed(linear_map: Map) -> Map:
+    """The matrix of a map. For an operator that takes one product for each row or column."""
+    if not isinstance(linear_map, LinearOperator):
+        return linear_map
+    k, n = linear_map.shape
+    if k > n:
+        return sparse.csr_array(formed(linear_map.T).T)
+    transposed, columns, entries = linear_map.T, [], []
+    for i in range(k):
+        row = transposed @ np.eye(1, k, i)[0]
+        columns.append(np.flatnonzero(row))
+        entries.append(row[columns[-1]])
+    starts = np.cumsum([0, *map(len, columns)])
+    return sparse.csr_array((np.concatenate(entries), np.concatenate(columns), starts), (k, n))

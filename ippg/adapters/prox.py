@@ -27,7 +27,9 @@ def read_terms(
         return NormalForm()
     wrap = partial(_black_box, errors=errors, check=check, longest_test_step=max_step)
     if not isinstance(prox, Operator):
-        check_form(prox, "prox", " Extra arguments of `fun` go in `args=`.")
+        several = isinstance(prox, list) and any(hasattr(part, "prox") for part in prox)
+        hint = " Add terms with `Sum`." if several else " Extra arguments of `fun` go in `args=`."
+        check_form(prox, "prox", hint)
         return NormalForm(Term(wrap(prox)))
     try:
         prox._check_size(n)

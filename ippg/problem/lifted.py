@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from ippg.arrays import Array, dense, scattered_signs
-from ippg.maps import Map, stacked
+from ippg.maps import Map, formed, stacked
 from ippg.problem.hessians import from_products
 from ippg.problem.links import LiftedPoint, Links, enlarged
 from ippg.problem.matrices import SMALL_ENTRIES
@@ -82,6 +82,11 @@ class LiftedProblem(Problem):
         other.images = tuple(images)
         return other
 
+    def with_matrices(self) -> LiftedProblem:
+        """The same problem with every operator formed, for an analysis that factorises."""
+        images = [image._replace(matrix=formed(image.matrix)) for image in self.images]
+        return LiftedProblem(self.inner, images)
+
     def objective(self, x: Array) -> float:
         return self.inner.objective(x[: self.inner.n])
 
@@ -106,14 +111,17 @@ class LiftedProblem(Problem):
     def term_value(self, point: Point, at_u: float | None) -> float | None:
         """The user's g at x, where `at_u` is the lifted term's value at the point, if known."""
         assert self.term is not None
-        n, images = self.inner.n, self.images_at(point)
-        parts = [] if self.direct is None else [(self.direct, point.x[:n], point.x[:n])]
-        parts += [(i.term, images[i.rows], point.x[self.entries_of(i)]) for i in self.images]
-        total = 0.0
-        for term, image, u in parts:
+        x, images, total = point.x[: self.inner.n], self.images_at(point), 0.0
+        parts = [] if self.direct is None else [(self.direct, x, x, False)]
+        for image in self.images:
+            u = point.x[self.entries_of(image)]
+            parts.append((image.term, images[image.rows], u, image.copies))
+        for term, at_x, u, copies in parts:
             # A x is only near u. So it may be just outside a set, and a g that is not convex
             # may jump between the two, as a count of nonzeros does.
-            value = term.value(image) if term.convex or at_u is None else None
+            value = term.value(at_x) if term.convex or copies or at_u is None else None
+            if value == np.inf and copies and not term.foreign:
+                return np.inf
             value = term.value(u) if value is None or value == np.inf else value
             if value is None or value == np.inf:
                 return None if at_u is None else float(at_u)

@@ -72,6 +72,11 @@ class Composed(Wrapper):
     ) -> None:
         if (A is None) == (r is None):
             raise TypeError("Composed needs either a matrix `A` or a function `r`.")
+        if isinstance(A, Operator):
+            raise TypeError(
+                f"`A` must be a matrix or a smooth function, but got the term {type(A).__name__}. "
+                "The term comes first: Composed(op, A)."
+            )
         self._store(op=op, A=r if A is None else A, offset=offset, jac=jac)
         self._store(_inner=as_operator(op, "op"), _map=None)
         if callable(self.A) and not hasattr(self.A, "matvec"):

@@ -110,7 +110,9 @@ class Count(NamedTuple):
         if other is None:
             return None
         both_limit = other.counted.any() and self.counted.any()
-        if both_limit and not np.array_equal(np.sort(where[other.counted]), np.flatnonzero(self.counted)):
+        if both_limit and not np.array_equal(
+            np.sort(where[other.counted]), np.flatnonzero(self.counted)
+        ):
             return None
         limited = (self.lb > -np.inf) | (self.ub < np.inf)
         if np.any((self.switched | limited)[where] & (self.center[where] != other.center)):

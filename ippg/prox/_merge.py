@@ -16,7 +16,7 @@ from ippg.prox._groups import GroupL2
 from ippg.prox._joint import joint
 from ippg.prox._pieces import Pieces
 from ippg.prox._piecewise import Piecewise
-from ippg.prox._shifted import Shifted
+from ippg.prox._shifted import Shifted, centered
 
 
 class Placed(NamedTuple):
@@ -110,25 +110,29 @@ def _pool_counts(terms: list[Placed], n: int) -> list[Placed]:
 
 def _pool_norms(terms: list[Placed]) -> tuple[list[Placed], list[Placed]]:
     """Make one term of all Euclidean norms. If their groups overlap, it comes back second."""
-    others, entries, sizes, weights = [], [], [], []
-    for op, where in terms:
-        if isinstance(op, GroupL2):
-            entries.append(where[op._members])
-            sizes.append(op._sizes)
-            weights.append(op._weights[:-1])
-        elif isinstance(op, L2Norm):
-            entries.append(where)
-            sizes.append(np.array([len(where)]))
-            weights.append(np.array([op.weight]))
+    others, norms = [], []
+    for term in terms:
+        op, center = (
+            (term.op._inner, term.op.center) if isinstance(term.op, Shifted) else (term.op, 0.0)
+        )
+        if isinstance(op, L2Norm):
+            members, sizes = np.arange(len(term.where)), np.array([len(term.where)])
+        elif isinstance(op, GroupL2):
+            members, sizes = op._members, op._sizes
         else:
-            others.append(Placed(op, where))
-    if not entries:
+            others.append(term)
+            continue
+        centers = np.full(len(term.where), center)[members]
+        norms.append((term.where[members], centers, sizes, np.full(len(sizes), op.weight)))
+    if not norms:
         return others, []
-    members, all_sizes, all_weights = map(np.concatenate, (entries, sizes, weights))
-    where, places = np.unique(members, return_inverse=True)
-    if len(where) == len(members):
-        return [*others, Placed(GroupL2._of(places, all_sizes, all_weights), where)], []
-    return others, [Placed(GroupL2._of(np.arange(len(members)), all_sizes, all_weights), members)]
+    entries, centers, sizes, weights = map(np.concatenate, zip(*norms, strict=True))
+    where, first, places = np.unique(entries, return_index=True, return_inverse=True)
+    if len(where) == len(entries):
+        disjoint = centered(GroupL2._of(places, sizes, weights), centers[first])
+        return [*others, Placed(disjoint, where)], []
+    overlapping = centered(GroupL2._of(np.arange(len(entries)), sizes, weights), centers)
+    return others, [Placed(overlapping, entries)]
 
 
 def _plus(op: Operator, pieces: Pieces, n: int) -> Operator | None:
@@ -138,8 +142,8 @@ def _plus(op: Operator, pieces: Pieces, n: int) -> Operator | None:
         return counted(count, pieces)
     if isinstance(op, Shifted) and pieces.kinks:
         # Shifting there and back would round any kink that is not at the center.
-        centered = pieces.shifted(-op.center)
-        exact = not pieces.has_box and not any(np.any(kink.center) for kink in centered.kinks)
-        inner = _plus(op._inner, centered, n) if exact else None
+        moved = pieces.shifted(-op.center)
+        exact = not pieces.has_box and not any(np.any(kink.center) for kink in moved.kinks)
+        inner = _plus(op._inner, moved, n) if exact else None
         return None if inner is None else Shifted(inner, op.center)
     return joint(op, pieces, n)

@@ -13,7 +13,7 @@ from ippg.prox._base import Operator
 from ippg.prox._blocks import Blocks
 from ippg.prox._composed import Composed
 from ippg.prox._merge import Placed, merge
-from ippg.prox._shifted import Shifted
+from ippg.prox._shifted import Shifted, centered
 
 
 class Mapped(NamedTuple):
@@ -84,14 +84,14 @@ def _of_shifted(op: Shifted, n: int) -> Terms:
     placed, mapped, curved = _take_apart(op._inner, n)
     center = np.full(n, op.center)
     return Terms(
-        [Placed(_centered(term, center[where]), where) for term, where in placed],
-        [term._replace(op=_centered(term.op, term.matrix @ center)) for term in mapped],
+        [Placed(centered(term, center[where]), where) for term, where in placed],
+        [term._replace(op=centered(term.op, term.matrix @ center)) for term in mapped],
         [_behind(term, selection(np.arange(n), n), -center) for term in curved],
     )
 
 
 def _of_composed(op: Composed) -> Terms:
-    inner = _centered(op._inner, -op.offset)
+    inner = centered(op._inner, -op.offset)
     if op._map is None:
         return Terms([], [], [Curved(inner, op.A, op.jac)])
     rows = op._map.shape[0]
@@ -102,10 +102,6 @@ def _of_composed(op: Composed) -> Terms:
         + [Mapped(term.op, chained(term.matrix, op._map), summed=term.summed) for term in mapped],
         [_behind(term, op._map, np.zeros(rows)) for term in curved],
     )
-
-
-def _centered(op: Operator, center: Any) -> Operator:
-    return Shifted(op, center) if np.count_nonzero(center) else op
 
 
 def _behind(term: Curved, matrix: Map, offset: Array) -> Curved:

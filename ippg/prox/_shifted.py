@@ -99,6 +99,11 @@ class Shifted(Wrapper):
         return None if joint is None else ShiftedInBox(self, lb, ub, joint, low, high)
 
 
+def centered(op: Operator, center: PerEntry) -> Operator:
+    """`Shifted`, unless the center is the origin."""
+    return Shifted(op, center) if np.count_nonzero(center) else op
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class ShiftedInBox(Boxed):
     """`joint` is the unshifted term within `low` and `high`, the box as seen from the center."""

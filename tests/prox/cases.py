@@ -370,7 +370,11 @@ WITH_PROX = {
         center=CENTER,
     ),
     "Sum-lots": Supports(
-        P.L0(0.1) + P.SemiContinuous(0.1, 0.8) + P.SumSquares() + P.Cardinality(5) + P.Cardinality(7),
+        P.L0(0.1)
+        + P.SemiContinuous(0.1, 0.8)
+        + P.SumSquares()
+        + P.Cardinality(5)
+        + P.Cardinality(7),
         lambda x: x**2 / 2,
         *(5, 0.1, (0.1, 0.8)),
     ),

@@ -93,6 +93,7 @@ def test_a_bad_value_is_refused(make, arguments, message):
         (P.Shifted, [P.L1, 0], "is the class L1"),
         (P.Shifted, [[0, 1], P.L1()], "`op` must be an operator"),
         (P.Blocks, [[P.L1()]], r"pairs \(indices, op\)"),
+        (P.Composed, [P.L1(), P.L1()], "The term comes first"),
         (P.Sum, [P.L1()], "`terms` must be a list"),
         (P.Sum, [[P.L1(), 3]], r"`terms\[1\]` must be an operator"),
         (mul, [np.ones(2), P.L1()], "only by a number"),

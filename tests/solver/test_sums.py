@@ -129,6 +129,19 @@ def test_a_count_under_a_map_is_met_exactly(matrix, method):
     assert res.fun == fit(res.x)[0]
 
 
+def test_a_count_under_an_operator_is_met_exactly():
+    res = solve(P.Composed(P.Cardinality(3), aslinearoperator(2 * np.eye(N))))
+    assert res.success, res.message
+    assert np.count_nonzero(res.x) == 3
+
+
+def test_an_unfinished_solve_outside_a_set_says_so():
+    g = LIFTED["simplex, ball and groups"][0]
+    for maxiter in (1, 2, 3):
+        res = solve(g, maxiter=maxiter)
+        assert res.g == pytest.approx(g(res.x))
+
+
 def test_two_counts_and_a_set_all_hold():
     g = (
         P.Cardinality(5)

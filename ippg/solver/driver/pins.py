@@ -9,7 +9,6 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from ippg.arrays import Array, Matrix, largest
-from ippg.maps import Map
 from ippg.term import Term
 
 #: A subgradient pushes a point this far, relatively, to show which entries the prox holds.
@@ -30,13 +29,8 @@ class SimpleRows(NamedTuple):
     sign: Array  # 0 for a row of one entry
 
 
-def simple_rows(matrix: Map) -> SimpleRows | None:
-    if isinstance(matrix, np.ndarray):
-        counts = np.count_nonzero(matrix, axis=1)
-    elif sparse.issparse(matrix):
-        counts = (matrix != 0).sum(axis=1)
-    else:
-        return None
+def simple_rows(matrix: Matrix) -> SimpleRows | None:
+    counts = (matrix != 0).sum(axis=1)
     rows = np.flatnonzero((counts == 1) | (counts == 2))
     if not rows.size:
         return None

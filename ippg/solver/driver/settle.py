@@ -13,8 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
 
 from ippg.arrays import EPS, Array, Matrix, clip, largest
+from ippg.maps import formed
 from ippg.problem.budget import OutOfBudget
 from ippg.problem.evaluator import Evaluator, least_move
 from ippg.problem.lifted import LiftedProblem
@@ -29,7 +31,7 @@ from ippg.term import Image, Term
 #: The point with its derivatives, from x, f, c and the strict constraints.
 Differentiate = Callable[[Array, float, Array, Array], Point]
 
-_MOST_ROUNDS = 30
+_MOST_ROUNDS, _MOST_PRODUCTS = 30, 1000
 _ROUNDINGS = 16 * EPS
 #: Ties and dust may change an entry of the Lagrangian's gradient by this share of its terms.
 _HARMLESS = 1e-6
@@ -73,13 +75,14 @@ class Settling:
         self.problem, self.state, self.differentiate = problem, state, differentiate
         n = problem.inner.n
         self.x = state.point.x[:n]
-        found = [(image, simple_rows(image.matrix)) for image in problem.images]
+        images = [image for image in map(_with_rows, problem.images) if image is not None]
+        found = [(image, simple_rows(image.matrix)) for image in images]
         self.simple = [(image, rows) for image, rows in found if rows is not None]
         self.on_x = [OnEntries(i.term, i.matrix.indices) for i in problem.images if i.copies]
         self.on_x += [] if problem.direct is None else [OnEntries(problem.direct, np.arange(n))]
         #: The rows of maps that a count needs at a center, which is 0 as a rule, and that center.
         self.counted_rows = []
-        for image in () if problem.matrix_free else problem.images:
+        for image in images:
             u = state.point.x[problem.entries_of(image)]
             counting = None if image.term.convex or image.copies else image.term.counting(len(u))
             if counting is not None:
@@ -200,7 +203,7 @@ class Settling:
         terms = np.abs(old.gradient[:n]) + np.abs(subgradient[:n]) + np.abs(y_bounds[:n])
         terms += abs(problem.unlifted(old).jacobian).T @ np.abs(own_y)
         for image in problem.images:
-            if isinstance(image.matrix, np.ndarray) or sparse.issparse(image.matrix):
+            if not isinstance(image.matrix, LinearOperator):
                 terms += abs(image.matrix).T @ np.abs(of_links[image.rows])
         allowed = _HARMLESS * (terms + np.median(terms))
         for point in (old, new):
@@ -209,6 +212,16 @@ class Settling:
         values = [p.f + (problem.term_value(p, self.state.g) or 0.0) for p in (old, new)]
         rise = _HARMLESS_RISE * (abs(values[0]) + terms.dot(np.abs(self.x)))
         return bool(np.all(np.abs(after - before) <= allowed) and values[1] <= values[0] + rise)
+
+
+def _with_rows(image: Image) -> Image | None:
+    """The image with a matrix. Only a count is worth forming one for, and only a small one."""
+    if not isinstance(image.matrix, LinearOperator):
+        return image
+    k, n = image.matrix.shape
+    if min(k, n) > _MOST_PRODUCTS or image.term.convex or image.term.counting(k) is None:
+        return None
+    return image._replace(matrix=formed(image.matrix))
 
 
 def _must_be_exact(image: Image) -> bool:
