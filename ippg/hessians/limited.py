@@ -18,6 +18,8 @@ _MOST_RESCALING = 10.0
 class LimitedModel(HessianModel):
     """L-BFGS for the sum of the functions, in O(n) memory."""
 
+    is_superlinear = False
+
     def __init__(self, problem: Problem, scales: Array, guess: float, memory: int) -> None:
         super().__init__(problem, scales)
         self.pairs = LimitedBFGS(memory, self.own / scales**2, guess)
@@ -34,7 +36,10 @@ class LimitedModel(HessianModel):
             step *= self.own
         change = self.zeros if self.problem.exact_objective else new.gradient - old.gradient
         if self.learnt.size:
-            changes = new.jacobian[self.learnt] - old.jacobian[self.learnt]
+            if self.learnt.size == y.size:
+                changes = new.jacobian - old.jacobian
+            else:
+                changes = new.jacobian[self.learnt] - old.jacobian[self.learnt]
             before = length_of(change + self.weights @ changes)
             self.weights = y[self.learnt]
             change = change + self.weights @ changes

@@ -26,6 +26,8 @@ class HessianModel:
 
     #: In the variables' scales. It is also the most that negative curvature is mirrored to.
     unexplored_curvature = np.inf
+    #: Whether Newton's steps on it converge faster than linearly.
+    is_superlinear = True
 
     def __init__(self, problem: Problem, scales: Array) -> None:
         self.problem, self.scales = problem, scales

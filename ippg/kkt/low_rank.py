@@ -11,7 +11,7 @@ import numpy as np
 from ippg.arrays import Array
 from ippg.hessians.curvature import Correction
 from ippg.kkt import Solve
-from ippg.kkt.saddle import join, lu
+from ippg.kkt.saddle import factor_schur, lower_right
 
 #: Columns per block, so that a block stays in the processor's cache.
 _BLOCK = 4096
@@ -21,14 +21,13 @@ def factor(inverse: Array, normals: Array, delta: Array, correction: Correction 
     """`inverse` is that of the diagonal, with 0 for a variable that is held still."""
     m, n = normals.shape
     border = np.zeros((0, n)) if correction is None else correction.factor
-    core = np.diag(delta) if correction is None else join(delta, -correction.core)
-    schur = core.copy()
+    corner = lower_right(delta, [] if correction is None else [correction[:2]])
+    schur = np.zeros(corner.shape)
     for first in range(0, n, _BLOCK):
         part = slice(first, first + _BLOCK)
         block = np.concatenate((normals[:, part], border[:, part]))
         schur += (block * inverse[part]).dot(block.T)
-    size = np.abs(schur.diagonal()) + np.abs(core.diagonal())
-    solve_small = lu(schur, 1 / np.sqrt(size + (size == 0)))
+    solve_small = factor_schur(schur, corner)
 
     def solve(a: Array, b: Array) -> tuple[Array, Array]:
         scaled = inverse * a

@@ -2,7 +2,7 @@
 
     [diag + matrix   rows.T   border.T] [d]   [a]
     [rows            -delta           ] [y] = [b]
-    [border                   -core   ] [.]   [0]
+    [border                   core    ] [.]   [0]
 
 A singular system gives NaN, never an exception.
 """
@@ -10,7 +10,8 @@ A singular system gives NaN, never an exception.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -26,20 +27,23 @@ from ippg.kkt.sparse_lu import SparseLU
 SMALL = 200
 
 
+Border: TypeAlias = tuple[Array, Array]
+
+
 class Saddle(NamedTuple):
     diagonal: Array
     matrix: Matrix | None
     rows: Matrix
     delta: Array
-    border: Array | None
-    core: Array | None
+    #: Pairs of a border and its core. Each adds -border.T @ inverse(core) @ border to the matrix.
+    borders: list[Border]
     scale: Array  # the rough size of the diagonal, for equilibration
     factorer: SparseLU | None = None  # given where many systems share one pattern
 
 
 def factor(system: Saddle) -> Solve:
     m, n = system.rows.shape
-    thin = m <= SMALL or not sparse.issparse(system.rows) or system.rows.nnz > 0.2 * m * n
+    thin = m <= SMALL or isinstance(system.rows, np.ndarray) or system.rows.nnz > 0.2 * m * n
     if m > 2 * n + 10 and (n <= SMALL or thin):
         return _condensed(system)
     if system.matrix is None and thin and n > m and m * n <= 5e7:
@@ -49,79 +53,76 @@ def factor(system: Saddle) -> Solve:
     return _sparse(system) or _iterative(system)
 
 
-def columns(matrix: Any, chosen: Array) -> Any:
-    if isinstance(matrix, np.ndarray):
-        return matrix.take(chosen, axis=1)
-    return None if matrix is None else matrix[:, chosen]
+def lu(matrix: Array, sizes: Array) -> Callable[[Array], Array]:
+    """Factor the transpose of `matrix`, which is overwritten. `sizes` are those of its diagonal.
 
-
-def join(first: Array, second: Array) -> Array:
-    """A block diagonal matrix; a 1-d first block is a diagonal."""
-    k, size = len(first), len(first) + len(second)
-    joined = np.zeros((size, size))
-    if first.ndim == 1:
-        joined.ravel()[: k * (size + 1) : size + 1] = first
-    else:
-        joined[:k, :k] = first
-    joined[k:, k:] = second
-    return joined
-
-
-def lu(matrix: Array, units: Array | None = None) -> Callable[[Array], Array]:
-    """Factor `matrix`, which is overwritten, after scaling both its sides by `units`."""
+    Only the rows are equilibrated, since the choice of pivots does not depend on the columns.
+    """
     if not matrix.size:
         return lambda rhs: rhs
-    if units is None:
-        units = 1 / np.sqrt(np.abs(matrix).max(axis=1) + 1e-300)
+    units = np.where(sizes, sizes, 1.0) ** -0.5
     matrix *= units
-    matrix *= units[:, None]
     factors, pivots, _ = lapack.dgetrf(matrix.T, 1)
-    return lambda rhs: units * lapack.dgetrs(factors, pivots, units * rhs, 1)[0]
+    return lambda rhs: lapack.dgetrs(factors, pivots, units * rhs, 0, 1)[0]
+
+
+def lower_right(delta: Array, borders: list[Border]) -> Array:
+    """The block of the system that the rows and the borders share, with its sign changed."""
+    at = delta.size
+    size = at + sum(len(core) for _, core in borders)
+    block = np.zeros((size, size))
+    block.ravel()[: at * (size + 1) : size + 1] = delta
+    for _, core in borders:
+        part = slice(at, at := at + len(core))
+        np.negative(core, block[part, part])
+    return block
+
+
+def stacked(rows: Matrix, borders: list[Border]) -> Array:
+    rows = dense(rows)
+    return np.concatenate([rows] + [border for border, _ in borders]) if borders else rows
+
+
+def factor_schur(gram: Array, corner: Array) -> Callable[[Array], Array]:
+    """Factor gram + corner. `gram` is overwritten."""
+    gram += corner
+    return lu(gram, np.abs(gram.diagonal()) + np.abs(corner.diagonal()))
 
 
 def by_schur_complement(
-    inverse: Callable[[Array], Array], stacked: Array, core: Array, m: int
+    inverse: Callable[[Array], Array], rows: Matrix, delta: Array, borders: list[Border]
 ) -> Solve:
-    """Eliminate d, given the product with the inverse of its block. The first m rows are y's."""
-    images = inverse(stacked) if len(stacked) else stacked
-    schur = images.dot(stacked.T) + core
-    size = np.abs(schur.diagonal()) + np.abs(core.diagonal())
-    solve_small = lu(schur, 1 / np.sqrt(size + (size == 0)))
+    """Eliminate d, given the product with the inverse of its block."""
+    below, m = stacked(rows, borders), delta.size
+    images = inverse(below) if len(below) else below
+    solve_small = factor_schur(images.dot(below.T), lower_right(delta, borders))
 
     def solve(a: Array, b: Array) -> tuple[Array, Array]:
         rhs = images.dot(a)
         rhs[:m] -= b
         forces = solve_small(rhs)
-        return inverse(a - forces.dot(stacked)), forces[:m]
+        return inverse(a - forces.dot(below)), forces[:m]
 
     return solve
 
 
-def _with_border(system: Saddle) -> tuple[Array, Array]:
-    rows = dense(system.rows)
-    if system.border is None or system.core is None:
-        return rows, np.diag(system.delta)
-    return np.concatenate((rows, system.border)), join(system.delta, system.core)
-
-
 def _low_rank(system: Saddle) -> Solve:
-    inverse = 1 / system.diagonal
-    stacked, core = _with_border(system)
-    return by_schur_complement(lambda rows: rows * inverse, stacked, core, system.delta.size)
+    inverse = partial(np.multiply, 1 / system.diagonal)
+    return by_schur_complement(inverse, system.rows, system.delta, system.borders)
 
 
 def _dense(system: Saddle) -> Solve:
     m, n = system.rows.shape
-    stacked, core = _with_border(system)
-    size = n + len(stacked)
+    below, corner = stacked(system.rows, system.borders), lower_right(system.delta, system.borders)
+    size = n + len(below)
     whole = np.zeros((size, size))
     if system.matrix is not None:
         whole[:n, :n] = dense(system.matrix)
     whole.ravel()[: n * (size + 1) : size + 1] += system.diagonal
-    whole[n:, :n], whole[:n, n:], whole[n:, n:] = stacked, stacked.T, -core
-    inverse = 1 / np.maximum(system.scale, system.diagonal)
-    lengths = (stacked * stacked).dot(inverse) + np.abs(core.diagonal())
-    solve_all = lu(whole, np.sqrt(np.concatenate((inverse, 1 / (lengths + (lengths == 0))))))
+    whole[n:, :n], whole[:n, n:], whole[n:, n:] = below, below.T, -corner
+    own = np.maximum(system.scale, system.diagonal)
+    lengths = (below * below).dot(1 / own) + np.abs(corner.diagonal())
+    solve_all = lu(whole, np.concatenate((own, lengths)))
     padding = np.zeros(size - n - m)
 
     def solve(a: Array, b: Array) -> tuple[Array, Array]:
@@ -161,15 +162,15 @@ def _sparse(system: Saddle) -> Solve | None:
         heavy[:] = False
     light = ~heavy
     rows, apart = (rows[light], rows[heavy]) if heavy.any() else (rows, np.zeros((0, n)))
-    stacked, core = _with_border(system._replace(rows=apart, delta=system.delta[heavy]))
     solve_sparse = _sparse_lu(system._replace(rows=rows, delta=system.delta[light]))
     if solve_sparse is None:
         return None
-    size, k = n + rows.shape[0], int(heavy.sum())
-
-    padded = np.zeros((len(stacked), size))
-    padded[:, :n] = stacked
-    bordered = by_schur_complement(solve_sparse, padded, core, k) if len(stacked) else None
+    bordered = None
+    if apart.shape[0] or system.borders:
+        padding = (0, 0), (0, rows.shape[0])
+        borders = [(np.pad(border, padding), core) for border, core in system.borders]
+        apart = np.pad(dense(apart), padding)
+        bordered = by_schur_complement(solve_sparse, apart, system.delta[heavy], borders)
 
     def solve(a: Array, b: Array) -> tuple[Array, Array]:
         y, rhs = np.empty(m), np.concatenate((a, b[light]))

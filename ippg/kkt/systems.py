@@ -18,16 +18,18 @@ from scipy import sparse
 
 from ippg.arrays import Array, Matrix, Step, dense, product
 from ippg.hessians.curvature import Curvature
+from ippg.jacobians import FEW_VECTORS, Diagonal, Jacobian, LowRank, Product
 from ippg.kkt import Solve, low_rank, saddle
 from ippg.kkt.conjugate import conjugate_gradients
-from ippg.kkt.saddle import Saddle
+from ippg.kkt.saddle import Border, Saddle
 from ippg.kkt.sparse_lu import SparseLU
-from ippg.prox._jacobians import FEW_VECTORS, Diagonal, Jacobian, LowRank, Product
 
 # The most entries that a dense block of rows may have while P is applied to each of them.
 _MOST_PRODUCTS = 2e7
 # From this many variables, and this share of them free, picking the free ones out does not pay.
 _MANY, _MANY_FREE = 20_000, 0.2
+# The diagonal of P for an entry that only its low-rank part moves.
+_NEARLY_HELD = 1e-8
 
 
 class Linearized(NamedTuple):
@@ -42,11 +44,11 @@ def factor(
     curvature: Curvature, g: Linearized, rows: Matrix, delta: Array, scale: Array
 ) -> Solve | None:
     """`scale` is the rough size of B's diagonal. None means that only the envelope will do."""
-    if curvature.is_operator:
+    if curvature.matrix is not None and curvature.is_operator:
         return _matrix_free(curvature, g, rows, delta, scale)
     jacobian, n = g.jacobian, scale.size
     few_rows = rows.shape[0] * n <= _MOST_PRODUCTS and rows.shape[0] <= 2000
-    if isinstance(jacobian, Diagonal) and _suits_low_rank(curvature, jacobian, rows):
+    if n >= _MANY and isinstance(jacobian, Diagonal) and _suits_low_rank(curvature, jacobian, rows):
         p, gamma = jacobian.diagonal, g.gamma
         moving = 1.0 if g.envelope else p
         inverse = moving / (moving * curvature.diagonal + (1 - p) / gamma)
@@ -59,7 +61,7 @@ def factor(
     if curvature.matrix is None and few_rows:
         closed_form = _inverse_of_diagonal_part(curvature.diagonal, g)
         if closed_form is not None:
-            return saddle.by_schur_complement(closed_form, *_stack(curvature, rows, delta))
+            return saddle.by_schur_complement(closed_form, rows, delta, _borders(curvature))
     if n <= saddle.SMALL or curvature.is_dense:
         return _with_dense_jacobian(curvature, g, rows, delta)
     if g.envelope:
@@ -80,27 +82,22 @@ def factor_smooth(
     if curvature.is_operator:
         near = factor_smooth(Curvature(scale), rows, delta, scale, factorer)
         return conjugate_gradients(near, curvature.plus(-scale).times)
-    border, core = None, None
-    if curvature.correction is not None:
-        border, core = curvature.correction.factor, -curvature.correction.core
     return saddle.factor(
-        Saddle(curvature.diagonal, curvature.matrix, rows, delta, border, core, scale, factorer)
+        Saddle(
+            curvature.diagonal, curvature.matrix, rows, delta, _borders(curvature), scale, factorer
+        )
     )
 
 
 def _suits_low_rank(curvature: Curvature, jacobian: Diagonal, rows: Matrix) -> bool:
     m, n = rows.shape
-    if n < _MANY or curvature.matrix is not None or not isinstance(rows, np.ndarray):
+    if curvature.matrix is not None or not isinstance(rows, np.ndarray):
         return False
     return m <= saddle.SMALL and np.count_nonzero(jacobian.diagonal) > _MANY_FREE * n
 
 
-def _stack(curvature: Curvature, rows: Matrix, delta: Array) -> tuple[Array, Array, int]:
-    rows = dense(rows)
-    if curvature.correction is None:
-        return rows, np.diag(delta), delta.size
-    border, core, _ = curvature.correction
-    return np.concatenate((rows, border)), saddle.join(delta, -core), delta.size
+def _borders(curvature: Curvature) -> list[Border]:
+    return [] if curvature.correction is None else [curvature.correction[:2]]
 
 
 def _inverse_of_diagonal_part(diagonal: Array, g: Linearized) -> Product | None:
@@ -120,39 +117,36 @@ def _on_free_entries(
     jacobian, n, m = g.jacobian, scale.size, delta.size
     assert isinstance(jacobian, Diagonal | LowRank)
     p, gamma, matrix, diagonal = jacobian.diagonal, g.gamma, curvature.matrix, curvature.diagonal
-    vectors = jacobian.vectors if isinstance(jacobian, LowRank) else None
-    border, core = None, None
-    if curvature.correction is not None:
-        border, core = curvature.correction.factor, -curvature.correction.core
-    free = None
-    if not g.envelope:
-        if vectors is not None:
-            p = np.where((p == 0) & (abs(vectors).sum(axis=0) > 0), 1e-8, p)
-        if np.count_nonzero(p) < n:
-            free = (p != 0).nonzero()[0]
-            p, diagonal, scale = p[free], diagonal[free], scale[free]
-            gamma = gamma[free] if np.ndim(gamma) else gamma
-            rows, border, vectors = (saddle.columns(a, free) for a in (rows, border, vectors))
-            matrix = None if matrix is None else saddle.columns(matrix[free], free)
-    held = 1.0 if g.envelope else p
-    diagonal = diagonal + (1 - p) / (gamma * held)
-    if vectors is not None and vectors.shape[0]:
-        assert isinstance(jacobian, LowRank)
-        used = (jacobian.weights != 0).nonzero()[0]
-        vectors, weights = vectors[used], jacobian.weights[used]
+    borders, vectors, free = _borders(curvature), None, None
+    if isinstance(jacobian, LowRank):
+        vectors, weights = jacobian.vectors, jacobian.weights
+        if np.count_nonzero(weights) < weights.size:
+            vectors, weights = vectors[weights.nonzero()[0]], weights[weights != 0]
+    if not g.envelope and np.count_nonzero(p) < n:
+        if vectors is not None:  # an entry may move with its vector alone
+            p = np.where(p, p, np.sign(np.abs(weights) @ abs(vectors)) * _NEARLY_HELD)
+        free = (p != 0).nonzero()[0]
+        p, diagonal, scale, rows = p[free], diagonal[free], scale[free], _columns(rows, free)
+        gamma = gamma[free] if isinstance(gamma, np.ndarray) else gamma
+        borders = [(border.take(free, 1), core) for border, core in borders]
+        vectors = None if vectors is None else _columns(vectors, free)
+        if matrix is not None:
+            matrix = _columns(matrix[free], free)
+    steps = gamma if g.envelope else gamma * p
+    diagonal = diagonal + (1 - p) / steps
+    if vectors is not None and weights.size:
         # By Woodbury's identity, G gains a term of the same rank. gamma is constant on its rows.
-        root = np.sqrt(gamma) * held * np.ones(p.size)
-        if sparse.issparse(vectors):
-            extra = 1 / weights + (0 if g.envelope else vectors.power(2) @ (1 / p))
-            rows = sparse.vstack([sparse.csr_array(rows), vectors.multiply(1 / root)], "csr")
-            delta = np.concatenate((delta, -extra))
+        factors = gamma**0.5 / steps
+        if isinstance(vectors, np.ndarray):
+            core = np.zeros(2 * weights.shape) if g.envelope else (vectors / p).dot(vectors.T)
+            core.ravel()[:: weights.size + 1] += 1 / weights
+            borders.append((vectors * factors, core))
         else:
-            extra = -np.diag(1 / weights) - (0 if g.envelope else (vectors / p) @ vectors.T)
-            if border is None or core is None:
-                border, core = vectors / root, extra
-            else:
-                border, core = np.concatenate((border, vectors / root)), saddle.join(core, extra)
-    inner = saddle.factor(Saddle(diagonal, matrix, rows, delta, border, core, scale))
+            core = 1 / weights + (0 if g.envelope else vectors.power(2) @ (1 / p))
+            vectors = vectors.multiply(factors * np.ones(p.size))
+            rows = sparse.vstack([sparse.csr_array(rows), vectors], "csr")
+            delta = np.concatenate((delta, -core))
+    inner = saddle.factor(Saddle(diagonal, matrix, rows, delta, borders, scale))
     if free is None and delta.size == m:
         return inner
 
@@ -169,6 +163,10 @@ def _on_free_entries(
     return solve
 
 
+def _columns(matrix: Matrix, chosen: Array) -> Matrix:
+    return matrix.take(chosen, 1) if isinstance(matrix, np.ndarray) else matrix[:, chosen]
+
+
 def _with_dense_jacobian(curvature: Curvature, g: Linearized, rows: Matrix, delta: Array) -> Solve:
     """Solve for z with d = P z, which needs no inverse of P."""
     n, rows = curvature.diagonal.size, dense(rows)
@@ -176,7 +174,8 @@ def _with_dense_jacobian(curvature: Curvature, g: Linearized, rows: Matrix, delt
     jacobian = g.jacobian.apply(identity)
     lift = identity if g.envelope else jacobian
     top = product(curvature.explicit(), lift) + (identity - jacobian) / g.gamma
-    solve_all = saddle.lu(np.block([[top, rows.T], [rows @ lift, -np.diag(delta)]]))
+    whole = np.block([[top, rows.T], [rows @ lift, -np.diag(delta)]])
+    solve_all = saddle.lu(whole.T.copy(), np.abs(whole).max(axis=1))
 
     def solve(a: Array, b: Array) -> tuple[Array, Array]:
         solution = solve_all(np.concatenate((a, b)))

@@ -168,8 +168,8 @@ def test_refinement_removes_a_few_bad_directions():
 
 def saddle_system(hessian, jacobian, delta):
     diagonal, matrix, correction, _ = hessian
-    border, core = (None, None) if correction is None else (correction.factor, -correction.core)
-    return saddle.Saddle(diagonal, matrix, jacobian, delta, border, core, np.ones(diagonal.size))
+    borders = [] if correction is None else [correction[:2]]
+    return saddle.Saddle(diagonal, matrix, jacobian, delta, borders, np.ones(diagonal.size))
 
 
 @pytest.mark.parametrize("corrected", [False, True], ids=["plain", "low-rank"])

@@ -10,8 +10,9 @@ from ippg.solver.methods.sqp.nonsmooth import Nonsmooth
 from ippg.solver.methods.sqp.solvers import interior, lagrangian
 from ippg.solver.methods.sqp.solvers.active_set import ActiveSetSolver
 from ippg.solver.methods.sqp.solvers.program import Limits, Program, Solution
-from ippg.solver.methods.sqp.solvers.proximal_form import Elastic, Guess, ProximalForm
+from ippg.solver.methods.sqp.solvers.proximal_form import Guess, ProximalForm
 from ippg.solver.methods.sqp.solvers.semismooth import Semismooth
+from ippg.term import Term
 
 N, M = 9, 4
 TERMS = {"none": None, "L1": L1(0.6), "groups": GroupL2([[0, 1], [2, 3, 4]], 0.8), "ball": Ball(1)}
@@ -33,14 +34,23 @@ class Planted:
             self.box[0][0], self.box[1][1], self.v[:2] = self.end[0], self.end[1], [-0.5, 0.8]
         gradient = -(hessian @ self.d + self.y @ jacobian + self.v)
         values = jacobian @ self.d - elasticity * self.y
-        self.limits = Elastic(
+        self.limits = Limits(
             values - [0, np.inf, 0, 1], values + [0, 0, 2, 1], np.full(M, elasticity)
         )
         curvature = Curvature(np.zeros(N), hessian)
         self.program = Program(
-            self.x, gradient, curvature, jacobian, np.ones(N), 1.0, 1e-18, np.inf, lambda: None
+            self.x,
+            gradient,
+            curvature,
+            jacobian,
+            np.ones(N),
+            1.0,
+            1e-18,
+            False,
+            np.inf,
+            lambda: None,
         )
-        self.term = Nonsmooth(g, self.box, self.x, None)
+        self.term = Nonsmooth(g and Term(g), self.box, self.x, None)
         self.form = ProximalForm(self.program, self.term, np.zeros(N))
         self.cold = Guess(np.zeros(N), np.zeros(M), np.zeros(N))
 
@@ -56,7 +66,7 @@ def test_the_active_set_method(guess, elasticity, seed):
     y = sign * problem.y * [1, sign > 0, 1, 1]
     last = Solution(problem.x, np.zeros(N), y, max(sign, 0) * problem.v)
     solver = ActiveSetSolver(problem.program, problem.box, last)
-    solution = solver.solve(Limits(*problem.limits), lambda y: True)
+    solution = solver.solve(problem.limits, lambda y: True)
     problem.check(solution.d, solution.y, solution.normal, 1e-9)
     assert solution.x[:2].tolist() == problem.end[:2].tolist()
 
@@ -75,7 +85,8 @@ def test_semismooth_newton_from_nearby(term, seed):
     problem = Planted(seed, TERMS[term])
     newton = Semismooth(problem.form)
     near = Guess(1.02 * problem.d, 0.95 * problem.y, 1.03 * problem.v)
-    best, error = newton.run(newton.at(near, problem.form.gamma), problem.limits, 2)
+    gamma = problem.form.gamma
+    best, error = newton.run(newton.at(near, gamma), gamma, problem.limits, 2)
     assert error <= 1
     problem.check(*best.guess, 1e-9 if problem.term.has_kinks else 1e-3)
 

@@ -5,7 +5,7 @@ Read in order:
 
     iteration.py    the main loop
     constraints.py  strict and elastic constraints, and their linearisation
-    hessians.py     the Lagrangian's Hessian: exact parts, SR1 or L-BFGS
+    hessians.py     the choice of a model for the Lagrangian's Hessian
     nonsmooth.py    g and the bounds, as the subproblem sees them
     model.py        all of these at one iterate
     subproblem.py   a trial step: convexification, elastic mode, Levenberg-Marquardt damping

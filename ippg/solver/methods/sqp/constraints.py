@@ -12,14 +12,18 @@ import numpy as np
 from scipy import sparse
 
 from ippg.arrays import EPS, Array, Matrix, any_of, length_of
+from ippg.problem.evaluator import Evaluator
 from ippg.problem.point import Point
 from ippg.problem.problem import Problem
 from ippg.solver.methods.sqp.simple_bounds import SimpleBounds, find_simple_bounds
+from ippg.solver.scaling import constraint_scales
 
 #: Up to this many constraints are quicker as a dense array, however sparse they are.
 _FEW = 10
 #: The merit should change seldom, so a weight stays while weight * scale is within this range.
 _WEIGHT_RANGE = 0.01, 10.0
+#: A step aims an inequality this many roundings inside its limit.
+_MARGIN = 4.0
 #: A variable at 0 rounds as if it had this share of its scale.
 _LEAST_MAGNITUDE = 1e-3
 
@@ -29,11 +33,14 @@ class Constraints(NamedTuple):
     upper: Array
     inequality: Array
     strict: Array
+    margins: Array  # how many roundings inside its limits a step aims each one
     any_inequality: bool
     any_strict: bool
     any_elastic: bool
-    nonlinear: bool
-    #: The limits between which a value must lie before `fun` is called.
+    any_linear: bool
+    any_nonlinear: bool
+    evaluator: Evaluator
+    #: The limits of the strict constraints, and none for the others.
     walls: tuple[Array, Array]
     #: The bounds, with the `simple` constraints.
     box: tuple[Array, Array]
@@ -52,7 +59,7 @@ class Constraints(NamedTuple):
         """How far inside its limits each strict constraint is; inf for an elastic one."""
         return np.minimum(values - self.walls[0], self.walls[1] - values)
 
-    def with_strict(self, all_strict: Array) -> Constraints:
+    def with_strict(self, problem: Problem, all_strict: Array) -> Constraints:
         """Those that became bounds stay strict."""
         strict, every = all_strict[self.general], self.all_strict.copy()
         every[self.general] = strict
@@ -61,9 +68,14 @@ class Constraints(NamedTuple):
             strict=strict,
             any_strict=count > 0,
             any_elastic=count < strict.size,
+            evaluator=_evaluator(problem, self.general, strict),
             walls=(np.where(strict, self.lower, -np.inf), np.where(strict, self.upper, np.inf)),
             all_strict=every,
         )
+
+    def widened(self) -> Constraints:
+        """For a feasible set without an interior: the elastic inequalities make room."""
+        return self._replace(margins=np.where(self.strict, _MARGIN, -2 * _MARGIN) * self.inequality)
 
     def spread(self, y: Array) -> Array:
         """One multiplier per constraint of the problem, 0 for the simple ones."""
@@ -87,16 +99,26 @@ def classify(problem: Problem, start: Point, all_strict: Array, scales: Array) -
         upper,
         inequality,
         strict,
+        _MARGIN * inequality,
         any_inequality=any_of(inequality),
         any_strict=count > 0,
         any_elastic=count < strict.size,
-        nonlinear=any_of(~problem.linear),
+        any_linear=any_of(problem.linear[general]),
+        any_nonlinear=any_of(~problem.linear),
+        evaluator=_evaluator(problem, general, strict),
         walls=(np.where(strict, lower, -np.inf), np.where(strict, upper, np.inf)),
         box=box,
         simple=simple,
         general=general,
         all_strict=all_strict,
     )
+
+
+def _evaluator(problem: Problem, general: Array | slice, strict: Array) -> Evaluator:
+    """The box keeps the constraints that became bounds."""
+    every = np.zeros(problem.m, bool)
+    every[general] = strict
+    return Evaluator(problem, every)
 
 
 class Linearization(NamedTuple):
@@ -136,17 +158,16 @@ def linearize(
     excess, own_scales = constraints.excess(values), magnitudes.dot(scales)
     terms = np.abs(values) + magnitudes.dot(np.abs(point.x)) + _LEAST_MAGNITUDE * own_scales
 
-    # Far outside, a constraint that is flat here must not outweigh all the others.
-    span = np.maximum(own_scales, 0.1 * np.abs(excess))
     if previous is None:
-        weights = np.where(span > 0, 1 / span, 1.0)
+        weights = 1 / constraint_scales(magnitudes, scales, excess)
         elastic_weights = weights * ~constraints.strict
     else:
         weights, elastic_weights = previous.weights, previous.elastic_weights
-        drift = span * weights
-        stale = (drift < _WEIGHT_RANGE[0]) | (drift > _WEIGHT_RANGE[1])
-        if np.count_nonzero(stale):
-            weights = np.where(stale & (span > 0), 1 / span, weights)
+        drift = own_scales * weights
+        if np.count_nonzero((drift < _WEIGHT_RANGE[0]) | (drift > _WEIGHT_RANGE[1])):
+            fresh = constraint_scales(magnitudes, scales, excess)
+            stale = (fresh * weights < _WEIGHT_RANGE[0]) | (fresh * weights > _WEIGHT_RANGE[1])
+            weights = np.where(stale & ((own_scales > 0) | (excess != 0)), 1 / fresh, weights)
             elastic_weights = weights * ~constraints.strict
     return Linearization(
         values,

@@ -33,7 +33,7 @@ def predict(model: Model, step: TrialStep, last_penalty: float, f_noise: float) 
     noise += np.abs(solution.y).dot(linear.rounding)
     descent = -iterate.point.gradient.dot(solution.d) - term.change(iterate.g, solution)
     if term.g is not None:
-        of_prox = term.operator._noise * np.abs(solution.normal).dot(np.abs(solution.x))
+        of_prox = term.operator.noise * np.abs(solution.normal).dot(np.abs(solution.x))
         noise += EPS * abs(solution.g or 0.0) + of_prox
     penalty = violation = 0.0
     if model.constraints.any_elastic:

@@ -9,9 +9,10 @@ import numpy as np
 
 from ippg.arrays import Array, any_of, largest
 from ippg.hessians.curvature import Curvature
+from ippg.hessians.model import HessianModel
 from ippg.problem.point import Point
 from ippg.problem.problem import Problem
-from ippg.solver.methods.sqp.constraints import Constraints, Linearization
+from ippg.solver.methods.sqp.constraints import Constraints, Linearization, linearize
 from ippg.solver.methods.sqp.nonsmooth import Nonsmooth
 from ippg.solver.methods.sqp.solvers.program import Solution
 
@@ -21,6 +22,34 @@ _LEAST_DAMPING = 1e-9, 1e-15
 TOUCHING = 1e-12
 #: Multipliers beyond the usual limit by this factor show that the constraints cannot be met.
 _HOPELESS = 1e9
+#: A weighted violation under this is none.
+_FEASIBLE = 1e-9
+
+
+class StepScales(NamedTuple):
+    """A variable's scale is its magnitude, between a floor and its distance from the start."""
+
+    start: Array
+    typical: Array
+    floor: Array
+
+    @staticmethod
+    def of(start: Array, typical: Array) -> StepScales:
+        # A start far out says nothing of how near zero the solution may be.
+        floor = np.where(np.abs(start) < typical, typical, np.minimum(typical, 1.0))
+        return StepScales(start, typical, floor)
+
+    def at(self, x: Array) -> Array:
+        return np.maximum(np.minimum(np.abs(x), self.typical + np.abs(x - self.start)), self.floor)
+
+
+class Setup(NamedTuple):
+    """What stays the same from one iterate to the next."""
+
+    constraints: Constraints
+    term: Nonsmooth
+    scales: StepScales
+    hessian: HessianModel  # the one thing that learns in place, since it may be large
 
 
 class Iterate(NamedTuple):
@@ -65,26 +94,28 @@ class Model(NamedTuple):
         linear = self.linear
         return any_of(self.constraints.slack(linear.values) <= TOUCHING * linear.scales)
 
+    def is_feasible(self, tolerance: float = 0.0) -> bool:
+        return self.linear.violation <= max(tolerance, _FEASIBLE)
+
     def violation_after(self, d: Array) -> float:
         """That of the linearised constraints."""
         linear = self.linear
         return linear.violation_of(self.constraints.excess(linear.values + linear.jacobian.dot(d)))
 
 
-def build_model(
-    problem: Problem,
-    iterate: Iterate,
-    scales: Array,
-    constraints: Constraints,
-    linear: Linearization,
-    term: Nonsmooth,
-    hessian: Curvature,
-    unexplored_curvature: float,
-) -> Model:
+def model_at(problem: Problem, setup: Setup, iterate: Iterate, previous: Model | None) -> Model:
+    point, constraints = iterate.point, setup.constraints
+    scales = setup.term.even(setup.scales.at(point.x))
+    same = previous is not None and previous.constraints is constraints
+    linear = linearize(constraints, point, scales, previous.linear if previous and same else None)
+    term = setup.term.at(point.x, scales)
+    y = constraints.spread(iterate.y)
+    hessian = setup.hessian.at(point, y, constraints.all_strict, scales)
+
     squares, diagonal = scales * scales, hessian.absolute_diagonal()
-    slopes = np.abs(iterate.point.gradient)
+    slopes = np.abs(point.gradient)
     first, second = max(largest(slopes * scales), term.slope), largest(diagonal * squares)
-    total = slopes.dot(scales) + term.slope * scales.size
+    total = float(slopes.dot(scales)) + term.slope * scales.size
     objective_scale = max(first, 1e-3 * second) or 1.0
     # Well-posed constraints have multipliers of about the gradient's size; allow far more.
     usual = max(1e3 * objective_scale, 1e2 * total * math.sqrt(linear.values.size))
@@ -99,7 +130,7 @@ def build_model(
         term,
         hessian,
         diagonal,
-        unexplored_curvature,
+        setup.hessian.unexplored_curvature,
         first,
         second,
         total,

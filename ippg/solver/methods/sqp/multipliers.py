@@ -41,10 +41,10 @@ def normal_at(model: Model, solution: Solution) -> Array | None:
             return wanted * np.where(wanted < 0, x <= term.lb, x >= term.ub)
         return term.kinks.nearest_subgradient(x, wanted)
     if solution is not last:
-        if iterate.is_prox_output and term.operator._separable:
+        if iterate.is_prox_output and term.operator.separable:
             return np.where(solution.x == x, solution.normal, last.normal)
         z = x + solution.gamma * solution.normal
-        back = term.operator._prox(z, solution.gamma)
-        if largest(np.abs(back - x)) <= _RETURN * term.operator._noise * largest(np.abs(z)):
+        back = term.operator.prox(z, solution.gamma)
+        if largest(np.abs(back - x)) <= _RETURN * term.operator.noise * largest(np.abs(z)):
             return solution.normal
     return last.normal if iterate.is_prox_output else None

@@ -11,10 +11,9 @@ import numpy as np
 from scipy import sparse
 
 from ippg.arrays import Array, Matrix, Step, any_of, largest
-from ippg.prox import Box
-from ippg.prox._base import Operator
-from ippg.prox._kinks import Kinked, Kinks, kinks_of
+from ippg.jacobians import Jacobian
 from ippg.solver.methods.sqp.solvers.program import Solution
+from ippg.term import AbsoluteValues, Term
 
 #: Wild multipliers throw the prox's argument far out. Past this many scales, the rounding that
 #: comes with that is no excuse for a miss.
@@ -28,6 +27,9 @@ _INSTANT, _IN_DOMAIN = 1e-12, 1e-9
 _CLIP_SHARE, _CLIP_NOISE = 1e-7, 100.0
 #: A variable this near a bound or a kink, relatively, is there but for the constraints' margin.
 _SETTLED = 1e-14
+#: With a prox step this many times the usual one, a Newton step that crosses a kink leaves the
+#: variable on it, instead of on the other side. That spares most cycles.
+_PAST_KINKS = 20.0
 #: Up to this many separate bounds join a dense Jacobian as dense rows.
 _FEW_BOUNDS = 200
 
@@ -39,7 +41,7 @@ class Nonsmooth:
     """
 
     def __init__(
-        self, g: Operator | None, box: tuple[Array, Array], x: Array, max_step: float | None
+        self, g: Term | None, box: tuple[Array, Array], x: Array, max_step: float | None
     ) -> None:
         self.g, self.box, self.x = g, box, x
         self.lb, self.ub = box
@@ -54,45 +56,53 @@ class Nonsmooth:
         self.has_kinks = True  # whether g is None or made of absolute values and a box
         self.convex = True  # as the subproblem sees it
         self.by_tangent = False  # whether it sees a concave penalty by its tangent
-        self._joint = None if g is None else g._within(*box)
+        self._joint = None if g is None else g.within(*box)
         if g is None:
             return
         if self._joint is None:
             self.separate_bounds = limited.nonzero()[0]
         self.has_kinks = self._joint is not None and self._kinks_if_any is not None
-        self.by_tangent = self.has_kinks and not g._convex
+        self.by_tangent = self.has_kinks and not g.convex
         if not self.has_kinks:
-            self.convex = g._convex
-            longest = min(getattr(g, "max_step", np.inf), g._continuous_below or np.inf)
+            self.convex = g.convex
+            longest = min(g.max_step, g.continuous_below or np.inf)
             self.max_step = min(self.max_step, longest) / 2
 
     @cached_property
-    def operator(self) -> Operator:
+    def operator(self) -> Term:
         if self.g is None:
-            return Box(self.lb, self.ub)
-        if self.by_tangent or self.singular is not None:
-            return Kinked(self.kinks)
+            return Term.of_box(self.lb, self.ub)
+        if self._varies:
+            return Term.of_absolute_values(self.kinks)
         return self._joint or self.g
 
     @property
-    def kinks(self) -> Kinks:
+    def kinks(self) -> AbsoluteValues:
         assert self._kinks_if_any is not None
         return self._kinks_if_any
 
     @cached_property
-    def _kinks_if_any(self) -> Kinks | None:
-        kinks = kinks_of(self.g, self.x)
+    def _kinks_if_any(self) -> AbsoluteValues | None:
+        if self.g is None:
+            zeros = np.zeros(self.x.size)
+            return AbsoluteValues(zeros, zeros, zeros, self.lb, self.ub)
+        kinks = self.g.absolute_values(self.x)
         if kinks is None:
             return None
         return kinks._replace(lb=np.maximum(kinks.lb, self.lb), ub=np.minimum(kinks.ub, self.ub))
 
     @property
+    def _varies(self) -> bool:
+        """Whether the subproblem sees another operator at each iterate."""
+        return self.by_tangent or self.singular is not None
+
+    @property
     def jumps(self) -> bool:
-        return not self.convex and self.operator._jumps
+        return not self.convex and self.operator.jumps
 
     def at(self, x: Array, scales: Array) -> Nonsmooth:
         """With the tangent at x, and short of singular bounds as by a fraction-to-boundary rule."""
-        if self.singular is None and not self.by_tangent:
+        if not self._varies:
             return self
         local = copy(self)
         local.x = x
@@ -125,29 +135,32 @@ class Nonsmooth:
         """g at x if known, whether x is in g's domain, and a copy that knows g's own slope."""
         if self.g is None:
             return 0.0, True, self
-        value, measured = self.g._value(x), copy(self)
+        value, measured = self.g.value(x), copy(self)
         instant = min(_INSTANT * scales.min() ** 2 / max(slope, 1.0), self.max_step)
         if value is None:
-            near, value = self.g._evaluate(x, instant)
+            near, value = self.g.evaluate(x, instant)
             if not largest(np.abs(near - x) / scales) <= _IN_DOMAIN:
                 return None, False, self
         if value is not None and math.isfinite(value):
             away = x + np.copysign(scales, x)
-            far = self.g._value(away)
+            far = self.g.value(away)
             if far is None or not math.isfinite(far):
-                far = self.g._evaluate(away, instant)[1]
+                far = self.g.evaluate(away, instant)[1]
             if far is not None and math.isfinite(far):
                 measured.slope = abs(far - value) / x.size
         return value, value is None or math.isfinite(value), measured
 
     def even(self, scales: Array) -> Array:
         """One scale for all the variables that g couples, since they share a unit."""
-        if self.g is None or self.g._separable:
+        if self.g is None or self.g.separable:
             return scales
-        return self.g._even_steps(scales) * np.ones(scales.size)
+        even = self.g.even_steps(scales)
+        return even if isinstance(even, np.ndarray) else np.full(scales.size, even)
 
     def prox_step(self, wanted: Array) -> Step:
-        return self.operator._even_steps(np.minimum(wanted, self.max_step))
+        if self.g is not None and self.has_kinks:
+            return np.where(self.kinks.weight > 0, _PAST_KINKS * wanted, wanted)
+        return self.operator.even_steps(np.minimum(wanted, self.max_step))
 
     def with_separate_bounds(self, jacobian: Matrix) -> Matrix:
         k, (m, n) = self.separate_bounds.size, jacobian.shape
@@ -159,16 +172,17 @@ class Nonsmooth:
         return sparse.csr_array(sparse.vstack([sparse.csr_array(jacobian), axes], "csr"))
 
     def solution_at(
-        self, x: Array, z: Array, end: Array, value: float | None, gamma: Step, y: Array
+        self, x: Array, z: Array, end: Array, jacobian: Jacobian, gamma: Step, y: Array
     ) -> Solution | None:
         """The step from x to `end`, the prox of z. `y` covers the separate bounds too."""
         m, normal, y_bounds = y.size - self.separate_bounds.size, (z - end) / gamma, None
+        value = jacobian.value
         if self.g is None:
             value = 0.0
-        elif self.has_kinks:
-            value = self.g._value(end)
+        elif self.has_kinks or (value is None and self.g.separable and not self.g.foreign):
+            value = self.g.value(end)
         elif value is None:
-            end, value = self.operator._evaluate(z, gamma)
+            end, value = self.operator.evaluate(z, gamma)
         if self.separate_bounds.size:
             y_bounds = np.zeros_like(x)
             y_bounds[self.separate_bounds] = y[m:]
@@ -176,11 +190,13 @@ class Nonsmooth:
             inside = np.minimum(np.maximum(inside, self.lb), self.ub)
             extent = min(largest(np.abs(z)), FARTHEST * largest(np.abs(end) + np.abs(x)))
             allowed = _CLIP_SHARE * largest(np.abs(end - x))
-            allowed += _CLIP_NOISE * self.operator._noise * extent
+            allowed += _CLIP_NOISE * self.operator.noise * extent
             if not largest(np.abs(inside - end)) <= allowed:
                 return None
             end = inside
-        return Solution(end, end - x, y[:m], normal, y_bounds, value, gamma)
+        return Solution(
+            end, end - x, y[:m], normal, y_bounds, value, gamma, None if self._varies else jacobian
+        )
 
     def held(self, step: Solution) -> Array:
         """The variables that g or a bound holds still at the end of `step`."""
@@ -215,9 +231,9 @@ class Nonsmooth:
 
     def curvature_along(self, step: Solution) -> float:
         """How much a curved set bends along the part of `step` that stays on its face."""
-        if self.g is None or self.g._separable or self.g._convex:
+        if self.g is None or self.g.separable or self.g.convex or step.jacobian is None:
             return 0.0
-        tangent = self.operator._linearize(step.x + step.gamma * step.normal, step.gamma)[1].apply
+        tangent = step.jacobian.apply
         along = tangent(step.d)
         image = tangent(along)
         curvature = image.dot((along - image) / step.gamma) / image.dot(image)
@@ -230,5 +246,5 @@ class Nonsmooth:
         above = float(step.normal.dot(step.d))
         if before is None or step.g is None or not math.isfinite(before):
             return above
-        slack = 0.0 if self.g._convex else step.d.dot(step.d / step.gamma) / 2
+        slack = 0.0 if self.g.convex else step.d.dot(step.d / step.gamma) / 2
         return step.g - before if step.g - before <= above + slack else above

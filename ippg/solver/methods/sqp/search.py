@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from ippg.arrays import Array
 from ippg.problem.point import Point
-from ippg.solver.methods.sqp.correction import TrialPoint, corrected
+from ippg.solver.methods.sqp.correction import Corrected, corrected
 from ippg.solver.methods.sqp.merit import Prediction, predict
 from ippg.solver.methods.sqp.model import Model
 from ippg.solver.methods.sqp.solvers.program import Solution
@@ -40,7 +40,7 @@ class Accepted(NamedTuple):
     length: float
     region: TrustRegion
     measurable: bool  # whether the reduction stood out from rounding
-    hindered: bool  # whether strict constraints cut the first trial short
+    hindered: int  # how many trials the strict constraints cut short
 
 
 class Rejected(NamedTuple):
@@ -52,7 +52,7 @@ class Rejected(NamedTuple):
 def search(
     model: Model, step: TrialStep | None, region: TrustRegion, monitor: Monitor
 ) -> Accepted | Rejected:
-    iterate, hopeless, undefined, hindered = model.iterate, 0, False, False
+    iterate, hopeless, undefined, hindered = model.iterate, 0, False, 0
     f_noise = monitor.noise(iterate.point.f)
     for attempt in range(_MOST_TRIALS):
         if step is None or step.length == 0:
@@ -62,22 +62,23 @@ def search(
         exhausted = hopeless > _MOST_HOPELESS or (hopeless and step.length < _VANISHING)
         if attempt and iterate.in_domain and exhausted:
             break
-        trial, share = None, _BLIND_SHARE
+        found, share = None, _BLIND_SHARE
         if prediction.descent > -prediction.noise or not iterate.in_domain:
-            trial = corrected(model, step, prediction)
-            hindered = hindered or (trial is None and not attempt)
-        if trial is not None:
-            f = model.problem.objective(trial.solution.x)
-            reduction = _actual_reduction(model, trial, f, prediction.penalty)
+            found = corrected(model, step, prediction)
+            hindered += found is None
+        if found is not None:
+            solution, trial = found
+            f = model.constraints.evaluator.value(trial)
+            reduction = _actual_reduction(model, found, f, prediction.penalty)
             undefined = not math.isfinite(f)
             if not undefined and _pays(model, prediction, reduction, attempt):
                 strict = model.constraints.all_strict
-                new = monitor.differentiate(trial.solution.x, f, trial.c, strict)
+                new = monitor.differentiate(trial.x, f, trial.c, strict)
                 undefined = not new.is_finite()
                 if not undefined:
                     return Accepted(
                         new,
-                        trial.solution,
+                        solution,
                         step.solution.y,
                         step.length,
                         _next_region(region, step, prediction, reduction, attempt),
@@ -86,18 +87,18 @@ def search(
                     )
             if not undefined:
                 share = _share_at_least_of_parabola(prediction.descent, reduction)
-            elif (singular := model.term.bounds_hit(trial.solution)) is not None:
+            elif (singular := model.term.bounds_hit(solution)) is not None:
                 return Rejected(True, singular)
         step = _next_trial(model, step, share)
     return Rejected(undefined)
 
 
-def _actual_reduction(model: Model, trial: TrialPoint, f: float, penalty: float) -> float:
+def _actual_reduction(model: Model, found: Corrected, f: float, penalty: float) -> float:
     iterate, constraints, linear = model.iterate, model.constraints, model.linear
-    reduction = iterate.point.f - f - model.term.change(iterate.g, trial.solution)
+    reduction = iterate.point.f - f - model.term.change(iterate.g, found.solution)
     if not penalty:
         return reduction
-    violation = linear.violation_of(constraints.excess(trial.c[constraints.general]))
+    violation = linear.violation_of(constraints.excess(found.trial.c[constraints.general]))
     return reduction + penalty * (linear.violation - violation)
 
 

@@ -20,8 +20,6 @@ from ippg.solver.methods.sqp.solvers.proximal import ProximalSolver
 
 #: A step counts as being of the wanted length if it is within these factors of it.
 SHORTEST, LONGEST = 0.3, 1.5
-#: A step aims an inequality this many roundings inside its limit.
-_MARGIN = 4.0
 #: The first damping of a model that cannot be solved, as a share of its magnitudes.
 _FIRST_DAMPING = 1e-3
 #: After a step shorter than this, the iterate is near enough for g's curvature to be trusted.
@@ -167,12 +165,14 @@ def _step(model: Model, formulation: Formulation) -> TrialStep | None:
     aim = linear.values if relaxation == 1 else linear.values - (1 - relaxation) * linear.excess
     lower, upper = constraints.lower - aim, constraints.upper - aim
     if constraints.any_inequality:
-        margin = _MARGIN * linear.rounding * constraints.inequality
+        margin = constraints.margins * linear.rounding
         lower, upper = lower + margin, upper - margin
     # Entering g's domain may itself cause a violation.
     violation = linear.violation + (constraints.any_elastic and not model.iterate.in_domain)
     if not formulation.elastic:
-        step = _solve(model, formulation, Limits(lower, upper, None), capped=violation > 0)
+        step = _solve(
+            model, formulation, Limits(lower, upper, np.zeros(lower.size)), capped=violation > 0
+        )
         if step is not None or not violation:
             return step
         convex = formulation.convex
@@ -234,6 +234,7 @@ def _program(model: Model, formulation: Formulation) -> Program:
         model.scales,
         max(model.objective_scale, damping),
         _DIFFERENCED_DUAL_REGULARIZATION if model.problem.differenced else _DUAL_REGULARIZATION,
+        not model.constraints.any_linear,
         formulation.radius,
         model.problem.budget.check,
     )

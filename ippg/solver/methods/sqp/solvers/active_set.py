@@ -70,7 +70,7 @@ class ActiveSetSolver:
         self.factors: tuple[Array, slice, Array, Array] | None = None
 
     def solve(self, limits: Limits, affordable: Affordable) -> Solution | None:
-        if limits.elasticity is not None:
+        if np.count_nonzero(limits.elasticity):
             self.elasticity = np.zeros(self.side.size)
             scaled = limits.elasticity * self.program.objective_scale
             self.elasticity[: self.m] = scaled / self.units[: self.m] ** 2

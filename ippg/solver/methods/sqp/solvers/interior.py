@@ -16,8 +16,9 @@ from ippg.arrays import Array
 from ippg.kkt import Solve
 from ippg.kkt.sparse_lu import SparseLU
 from ippg.kkt.systems import factor_smooth
-from ippg.prox._kinks import Kinks
-from ippg.solver.methods.sqp.solvers.proximal_form import Elastic, Guess, ProximalForm
+from ippg.solver.methods.sqp.solvers.program import Limits
+from ippg.solver.methods.sqp.solvers.proximal_form import Guess, ProximalForm
+from ippg.term import AbsoluteValues
 
 _MOST_STEPS = 60
 #: A guess is offered at each of these duality gaps, relative to the first.
@@ -37,7 +38,7 @@ _BOUND_REGULARIZATION, _LEAST_STIFFNESS = 1e-13, 1e-12
 
 
 def improvements(
-    form: ProximalForm, limits: Elastic, kinks: Kinks
+    form: ProximalForm, limits: Limits, kinks: AbsoluteValues
 ) -> Iterator[tuple[Guess, float]]:
     """Ever better guesses, for the full prox step."""
     path = CentralPath(form, limits, kinks)
@@ -61,7 +62,7 @@ def improvements(
 class CentralPath:
     """Values are the m constraints, then the n variables. Kinks come last among the hinges."""
 
-    def __init__(self, form: ProximalForm, limits: Elastic, kinks: Kinks) -> None:
+    def __init__(self, form: ProximalForm, limits: Limits, kinks: AbsoluteValues) -> None:
         program, self.form, self.m = form.program, form, form.compliance.size
         x, n = program.x, program.x.size
         lower = np.concatenate((limits.lower, kinks.lb - x))

@@ -7,9 +7,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from ippg.arrays import Array
+from ippg.jacobians import Diagonal, Jacobian
 from ippg.kkt.systems import Linearized, factor
-from ippg.prox._jacobians import Diagonal, Jacobian
-from ippg.solver.methods.sqp.solvers.proximal_form import Elastic, Guess, ProximalForm
+from ippg.solver.methods.sqp.solvers.program import Limits
+from ippg.solver.methods.sqp.solvers.proximal_form import Guess, ProximalForm
 
 #: The inverse penalties, relative to the usual prox step. Smaller ones would cost all the digits.
 _SMOOTHINGS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-8)
@@ -26,9 +27,7 @@ _MOST_NEWTON_STEPS, _MOST_TRIALS = 50, 20
 _ROUGH, _EXACT = 0.1, 1e-9
 
 
-def improvements(
-    form: ProximalForm, limits: Elastic, guess: Guess
-) -> Iterator[tuple[Guess, float]]:
+def improvements(form: ProximalForm, limits: Limits, guess: Guess) -> Iterator[tuple[Guess, float]]:
     """Ever better guesses, each with the share of the usual prox step that gave it."""
     before, growing = np.inf, 0
     for smoothing in _SMOOTHINGS:
@@ -49,9 +48,7 @@ def improvements(
 class Envelope:
     """The subproblem with g and the constraints replaced by Moreau envelopes centred on a guess."""
 
-    def __init__(
-        self, form: ProximalForm, limits: Elastic, centre: Guess, smoothing: float
-    ) -> None:
+    def __init__(self, form: ProximalForm, limits: Limits, centre: Guess, smoothing: float) -> None:
         self.form, self.limits, self.centre = form, limits, centre
         self.gamma, self.equal = smoothing * form.gamma, limits.lower == limits.upper
         self.delta = (
@@ -85,7 +82,7 @@ class Envelope:
         return True
 
     def _evaluate(self, z: Array, shifted: Array) -> None:
-        w, self.jacobian = self.form.term.operator._linearize(z, self.gamma)
+        w, self.jacobian = self.form.term.operator.linearize(z, self.gamma)
         self.v, self.y = (z - w) / self.gamma, self.limits.excess(shifted) / self.regularization
 
     def _direction(self, jacobian: Jacobian) -> tuple[Array, Array, float]:

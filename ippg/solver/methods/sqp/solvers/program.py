@@ -12,8 +12,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol, TypeAlias
 
+import numpy as np
+
 from ippg.arrays import Array, Matrix, Step
 from ippg.hessians.curvature import Curvature
+from ippg.jacobians import Jacobian
 
 #: Whether the constraints' multipliers are small enough for a solution to be of use.
 Affordable: TypeAlias = Callable[[Array], bool]
@@ -27,6 +30,8 @@ class Program(NamedTuple):
     scales: Array
     objective_scale: float  # its typical change when a variable moves by its scale
     dual_regularization: float  # lets dependent constraints share a multiplier
+    #: Whether a rough solution will do, since no linear constraint has to hold to rounding.
+    rough: bool
     radius: float  # the longest step wanted, in the variables' scales
     check_time: Callable[[], None]  # raises once `max_time` is up
 
@@ -34,7 +39,10 @@ class Program(NamedTuple):
 class Limits(NamedTuple):
     lower: Array
     upper: Array
-    elasticity: Array | None
+    elasticity: Array  # 0 where they must hold
+
+    def excess(self, values: Array) -> Array:
+        return values - np.minimum(np.maximum(values, self.lower), self.upper)
 
 
 @dataclass(slots=True)
@@ -51,6 +59,7 @@ class Solution:
     y_bounds: Array | None = None  # the bounds' multipliers, if it does not
     g: float | None = 0.0
     gamma: Step = 1.0  # the prox step that gave x
+    jacobian: Jacobian | None = None  # of that prox, if the next subproblem can start from it
 
 
 class ProgramSolver(Protocol):

@@ -11,7 +11,7 @@ import numpy as np
 from ippg.solver.methods.sqp.nonsmooth import Nonsmooth
 from ippg.solver.methods.sqp.solvers import interior, lagrangian
 from ippg.solver.methods.sqp.solvers.program import Affordable, Limits, Program, Solution
-from ippg.solver.methods.sqp.solvers.proximal_form import Elastic, Guess, ProximalForm
+from ippg.solver.methods.sqp.solvers.proximal_form import Guess, ProximalForm
 from ippg.solver.methods.sqp.solvers.semismooth import ProxPoint, Semismooth
 
 #: An unfinished solve will do if its squared error is this share of its squared step.
@@ -27,12 +27,16 @@ class ProximalSolver:
         if term.separate_bounds.size:
             y_bounds = zeros if last.y_bounds is None else last.y_bounds
             y = np.concatenate((y, y_bounds[term.separate_bounds]))
-        self.start = self.newton.at(Guess(zeros, y, last.normal), self.form.gamma)
-        self.solved = False
+        guess, x = Guess(zeros, self.form.without_cancellation(y), last.normal), program.x
+        if last.jacobian is None:
+            self.start = self.newton.at(guess, self.form.gamma)
+        else:  # the face and its curvature are the same for every prox step
+            self.start = ProxPoint(guess, last.gamma, x + last.gamma * guess.v, x, last.jacobian)
+        self.gamma, self.solved = self.form.gamma, False
 
     def solve(self, limits: Limits, affordable: Affordable) -> Solution | None:
         m, elastic = limits.lower.size, self._with_separate_bounds(limits)
-        best, error = self.newton.run(self.start, elastic, 2, resume=self.solved)
+        best, error = self.newton.run(self.start, self.gamma, elastic, 2, self.solved)
         if not error <= 1:
             found = self._globalized(elastic, lambda y: affordable(y[:m]))
             if found is None:
@@ -44,12 +48,10 @@ class ProximalSolver:
         if insist:
             return self.solve(limits, lambda y: True)
         elastic = self._with_separate_bounds(limits)
-        best, error = self.newton.run(self.start, elastic, 1, resume=self.solved)
+        best, error = self.newton.run(self.start, self.gamma, elastic, 1, self.solved)
         return self._solution(best, error) if error <= 1 else None
 
-    def _globalized(
-        self, limits: Elastic, affordable: Affordable
-    ) -> tuple[ProxPoint, float] | None:
+    def _globalized(self, limits: Limits, affordable: Affordable) -> tuple[ProxPoint, float] | None:
         form, term = self.form, self.term
         guesses = (
             interior.improvements(form, limits, term.kinks)
@@ -62,7 +64,7 @@ class ProximalSolver:
                 return None
             # A nonconvex prox may have no fixed point at the full step.
             inexact = self.newton.at(guess, form.gamma * (1.0 if term.convex else share))
-            best, error = self.newton.run(inexact, limits, 1)
+            best, error = self.newton.run(inexact, inexact.gamma, limits, 1)
             if error <= 1:
                 return best, error
         if inexact is None or not self._will_do(inexact, limits):
@@ -72,21 +74,19 @@ class ProximalSolver:
         active = limits.excess(form.normals.dot(d) + form.compliance * y) != 0
         return inexact._replace(guess=Guess(d, y * active, v)), np.inf
 
-    def _with_separate_bounds(self, limits: Limits) -> Elastic:
+    def _with_separate_bounds(self, limits: Limits) -> Limits:
         term, x, separate = self.term, self.program.x, self.term.separate_bounds
-        lower, upper, elasticity = limits
-        own = Elastic(lower, upper, np.zeros(lower.size) if elasticity is None else elasticity)
         if not separate.size:
-            return own
+            return limits
         extra = (term.lb - x)[separate], (term.ub - x)[separate], np.zeros(separate.size)
-        return Elastic(*map(np.concatenate, zip(own, extra, strict=True)))
+        return Limits(*map(np.concatenate, zip(limits, extra, strict=True)))
 
     def _solution(self, best: ProxPoint, error: float) -> Solution | None:
-        self.start, self.solved = best, error <= 1
+        self.start, self.gamma, self.solved = best, best.gamma, error <= 1
         x, y = self.program.x, best.guess.y
-        return self.term.solution_at(x, best.z, best.w, best.jacobian.value, best.gamma, y)
+        return self.term.solution_at(x, best.z, best.w, best.jacobian, best.gamma, y)
 
-    def _will_do(self, point: ProxPoint, limits: Elastic) -> bool:
+    def _will_do(self, point: ProxPoint, limits: Limits) -> bool:
         """Whether an unfinished solve is near enough for the search to judge its step."""
         form, (d, y, _) = self.form, point.guess
         step = point.w - self.program.x

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ippg.arrays import Array, Matrix, any_of, largest
+from ippg.arrays import EPS, Array, Matrix, any_of, largest
 from ippg.solver.methods.sqp.nonsmooth import Nonsmooth
 from ippg.solver.methods.sqp.solvers.program import Program
 
@@ -15,23 +15,14 @@ _LEAST_CURVATURE = 1e-2
 #: The prox step is cut to no less than this share in order to keep a jump within the radius.
 _SHORTEST_PROX_STEP = 1e-4
 _LEAST_DUAL_REGULARIZATION = 1e-13
+#: Forces cancel if the square of their sum is under this share of the sum of their squares.
+_CANCELLED = 1e-3
 
 
 class Guess(NamedTuple):
     d: Array
     y: Array  # the multipliers of the constraints, then of the separate bounds
     v: Array  # a subgradient of g
-
-
-class Elastic(NamedTuple):
-    """Limits with an elasticity for each: 0 where they must hold."""
-
-    lower: Array
-    upper: Array
-    elasticity: Array
-
-    def excess(self, values: Array) -> Array:
-        return values - np.minimum(np.maximum(values, self.lower), self.upper)
 
 
 class ProximalForm:
@@ -60,6 +51,17 @@ class ProximalForm:
         """That of the quadratic."""
         program = self.program
         return program.gradient + program.hessian.times(d) if any_of(d) else program.gradient
+
+    def without_cancellation(self, y: Array) -> Array:
+        """A guess of the multipliers, shrunk if their forces mostly cancel.
+
+        Dependent constraints keep whatever part of the guess cancels, however wild it is.
+        """
+        if np.count_nonzero(y) < 2:
+            return y
+        force = y @ self.normals
+        share = force.dot(force / self.diagonal) / y.dot(self.compliance * y)
+        return y * max(share**0.5, EPS) if share < _CANCELLED else y
 
     def active_normals(self, active: Array) -> Matrix:
         return self.normals if active.size == self.compliance.size else self.normals[active]
