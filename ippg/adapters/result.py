@@ -106,7 +106,7 @@ def build_result(loop: Loop, ending: Ending, method: str, has_bounds: bool) -> R
     if loop.finished:
         result[warm_start.FIELD] = warm_start.pack(problem, method, state, iterate.auxiliary_y)
         has_model = state.hessian is not None or (method != FORWARD_BACKWARD and not loop.nit)
-        if has_model and ending.status != Status.UNFINISHED:
+        if has_model and not problem.matrix_free and ending.status != Status.UNFINISHED:
             model = last_model(problem, state, iterate.multipliers, ending.status == Status.SOLVED)
             result["hess_inv"] = InverseHessian(model)
         if loop.history is not None:

@@ -19,6 +19,8 @@ from ippg.solver.state import Multipliers
 
 
 def read_solution(problem: Problem, result: Mapping[str, Any]) -> Solution:
+    if isinstance(problem, LiftedProblem) and problem.matrix_free:
+        problem = problem.with_matrices()
     x, y, subgradient, y_bounds = (
         np.array(result[name], dtype=float) for name in ("x", "y", "subgradient", "y_bounds")
     )

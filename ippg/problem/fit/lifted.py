@@ -104,6 +104,10 @@ class LiftedFit(LiftedProblem):
     def _differencers(self) -> list[Differencer]:
         return self.inner._differencers()
 
+    def with_matrices(self) -> LiftedFit:
+        images = LiftedProblem(self.inner, self._linear_images).with_matrices().images
+        return LiftedFit(self.inner, images, self.curved)
+
     def images_at(self, point: Point) -> Array:
         return point.c[self.inner.m :] + point.x[self.inner.n :]
 

@@ -6,6 +6,8 @@ slopes, and is used only while it predicts better than nothing does.
 
 from __future__ import annotations
 
+from math import sqrt
+
 import numpy as np
 
 from ippg.arrays import Array, largest
@@ -23,8 +25,8 @@ from ippg.solver.methods.prox_linear.model import summed
 _DENSE, _PAIRS = 300, 10
 #: While each step takes this share off the objective, the residuals behave as small ones.
 _FAST = 0.2
-#: Under this squared cosine between a step and the vector that spans an update, that is skipped.
-_LEAST_COSINE = 1e-16
+#: An update grows as the inverse square of the cosine between the step and its other vector.
+_LEAST_COSINE = 0.01
 
 
 class Secant:
@@ -65,16 +67,13 @@ class Secant:
             return
         # The term shrinks with the residuals, sooner than updates alone would show.
         size = min(1.0, abs(found / foreseen)) if foreseen else 1.0
-        miss, span = change - size * expected, change + new.gauss_newton.times(step)
-        along = span.dot(step)
-        if not along * abs(along) > _LEAST_COSINE * span.dot(span / metric) * step.dot(
-            metric * step
-        ):
-            span = metric * step
-            along = span.dot(step)
-        if along > 0:
-            span = span / along
-            half = (miss - miss.dot(step) / 2 * span)[:, None] * span
+        miss = change - size * expected
+        # The update is the least in the norm of the whole Hessian, or else in that of the metric.
+        span, weighted = change + new.gauss_newton.times(step), metric * step
+        if not span.dot(step) > _LEAST_COSINE * sqrt(span.dot(span / metric) * weighted.dot(step)):
+            span = weighted
+        if (along := span.dot(step)) > 0:
+            half = (miss - miss.dot(step) / (2 * along) * span)[:, None] * (span / along)
             self._matrix = size * self._matrix + half + half.T
 
     def _learn_pair(self, step: Array, change: Array, metric: Array) -> None:

@@ -1,0 +1,113 @@
+"""A fit whose model has lost a parameter, as the rank of its Jacobian shows.
+
+A peak has left the data, two decays have merged, or two parameters have run off together. The sum
+of squares is level there, but those are no estimates. A model that always had a parameter to spare
+has lost nothing, and nor has one whose residuals' own curvature holds the parameter.
+"""
+
+from __future__ import annotations
+
+from math import sqrt
+
+import numpy as np
+from scipy.linalg import lapack
+
+from ippg.arrays import EPS, Array, any_of
+from ippg.hessians.convexify import is_definite
+from ippg.problem.point import Point
+from ippg.solver.optimality.descent import Descent
+from ippg.solver.optimality.gain import Gain
+from ippg.solver.optimality.plateau import Plateau
+from ippg.solver.optimality.probes import Probes
+
+#: An eigenvalue of J.T @ J under this is none, where the columns of J have unit length.
+_SINGULAR = 1e-11
+#: The objective is level if its true curvature is under this, over a probe that moves the residuals
+#: by the second share of their length.
+_LEVEL, _PROBE = 1e-4, 1e-3
+#: An eigenvalue has been lost if it has fallen by this factor, from above the rounding of one.
+_FALL, _ROUNDING = 1e3, 1e-14
+#: A variable has run off at this many times its typical magnitude.
+_FAR = 100.0
+#: A variable without effect is tried at these shares of its value, and at its start.
+_SHARES = 0.3, 0.1, 0.03, 1e-2, 1e-3
+#: More lost directions than this are a model that has them to spare.
+_MOST_LOST = 8
+
+
+def lost_parameter(probes: Probes, gain: Gain, found: Plateau | None) -> Plateau | None:
+    """`found` is the plateau that the objective alone shows, if any."""
+    point, problem = probes.point, probes.problem
+    if point.gauss_newton is None or not point.gauss_newton.is_dense or (found and found.lower):
+        return found
+    if problem.m or problem.term is not None or abs(point.f) <= 100 * gain.allowed:
+        return found
+    free = (probes.multipliers.y_bounds == 0) & (problem.lb < problem.ub)
+    matrix, scales = _correlations(point, probes.magnitudes, free)
+    if is_definite(matrix - _SINGULAR * np.eye(free.size)):
+        return found
+    descent, dead = Descent(probes, probes.magnitudes, gain.allowed), matrix.diagonal() < _SINGULAR
+    lost = _single(descent, scales, dead) if np.count_nonzero(dead) <= _MOST_LOST else None
+    lost = lost or _combined(descent, matrix, scales, free & ~dead)
+    return lost or (found and found._replace(is_shelf=True))
+
+
+def _correlations(point: Point, magnitudes: Array, free: Array) -> tuple[Array, Array]:
+    """J.T @ J with columns of length 1, unless they are short beside the residuals; the scales."""
+    assert point.gauss_newton is not None
+    matrix = point.gauss_newton.matrix
+    scales = 1 / np.sqrt(np.maximum(matrix.diagonal(), abs(point.f) / (magnitudes * magnitudes)))
+    scaled = matrix * scales * scales[:, None]
+    if np.count_nonzero(free) < free.size:
+        scaled = scaled * free * free[:, None] + np.diag(1.0 - free)
+    return scaled, scales
+
+
+def _single(descent: Descent, scales: Array, dead: Array) -> Plateau | None:
+    """The variables that have no effect here, but have one elsewhere."""
+    probes, lost = descent.probes, []
+    x, origin = probes.point.x, probes.criteria.scaling.origin
+    for j in dead.nonzero()[0].tolist():
+        axis = np.eye(1, x.size, j)[0]
+        if not _is_level(descent, scales * axis):
+            continue
+        moves = [(end - x[j]) * axis for end in (*(share * x[j] for share in _SHARES), origin[j])]
+        if (lower := descent.first_lower(moves)) is not None:
+            return Plateau([j], lower, True)
+        if any(descent.rise(move)[0] > descent.least_fall for move in moves):
+            lost.append(j)
+    return Plateau(lost, None, True) if lost else None
+
+
+def _combined(descent: Descent, matrix: Array, scales: Array, alive: Array) -> Plateau | None:
+    """The variables of a combination that had an effect at the start, and has none here."""
+    probes, block = descent.probes, np.ix_(alive, alive)
+    criteria, x = probes.criteria, probes.point.x
+    if not any_of(alive):
+        return None
+    values, vectors, _ = lapack.dsyevd(matrix[block])
+    first = criteria.start.gauss_newton
+    assert first is not None
+    lengths = np.sqrt(first.matrix.diagonal()[alive]) + 1e-150
+    before = lapack.dsyevd(first.matrix[block] / lengths / lengths[:, None])[0]
+    if not any_of((values < _SINGULAR) & (before > np.maximum(_FALL * values, _ROUNDING))):
+        return None
+    direction = np.zeros(x.size)
+    direction[alive] = vectors[:, 0]
+    involved, direction = np.abs(direction) > 0.1, direction * scales
+    # On the way to infinity, Gauss-Newton's next step is as long as the way so far.
+    step = direction * direction.dot(probes.point.gradient) / max(values[0], EPS)
+    has_run_off = any_of(
+        (np.abs(x) > _FAR * criteria.scaling.typical) & (np.abs(step) > np.abs(x) / _FAR)
+    )
+    if has_run_off or _is_level(descent, direction):
+        return Plateau(involved.nonzero()[0].tolist(), None, True)
+    return None
+
+
+def _is_level(descent: Descent, direction: Array) -> bool:
+    """J.T @ J would have the curvature 1 along the direction, if it were a usual one."""
+    probes = descent.probes
+    square = max(_PROBE**2 * abs(probes.point.f), 10 * probes.noise / _LEVEL)
+    ahead, behind = (descent.rise(sign * sqrt(square) * direction)[0] for sign in (1, -1))
+    return ahead + behind <= _LEVEL * square
