@@ -192,8 +192,8 @@ def _by_single_variables(probes: Probes, diagonal: Array, evidence: Evidence) ->
         gaps = criteria.relative_gaps(point, probes.y, scales.variables)
         of_links, error = fenchel_gap(problem, point, subgradient, gaps, PRIMAL_TOL)
         feasible = feasible and error <= tol
-        # The constraints are met only to rounding, and the multipliers put a price on that.
-        allowed = max(allowed, EPS * residual.terms.dot(np.abs(point.x)))
+        if problem.n_auxiliary:  # the links are met only to rounding, at the price of g's slopes
+            allowed = max(allowed, EPS * residual.terms.dot(np.abs(point.x)))
         objective_size = own_terms.dot(probes.magnitudes) + scales.variation + allowed or np.inf
         cancellation = residual.terms.dot(probes.magnitudes) / objective_size
         if free > beyond_doubt(scales):

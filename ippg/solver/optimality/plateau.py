@@ -14,6 +14,7 @@ from ippg.problem.point import Point
 from ippg.solver.optimality.descent import Descent
 from ippg.solver.optimality.gain import Gain
 from ippg.solver.optimality.probes import Probes
+from ippg.solver.optimality.residual import absolute_jacobian
 
 #: A variable is lost if a move by its own size changes the objective by less than this share.
 _LOST = 1e-7
@@ -21,7 +22,7 @@ _LOST = 1e-7
 _MOST_LOST = 8
 #: The shares of the way from the start at which values are taken, and how often the edge of the
 #: plateau is then bisected.
-_SHARES, _BISECTIONS = (0.7, 0.3, 0.1, 0.03, 1e-2, 1e-3, 1e-4, 1e-6, 0.0), 4
+_SHARES, _BISECTIONS = (0.7, 0.3, 0.1, 0.03, 1e-2, 1e-3, 1e-4, 1e-6), 4
 
 
 class Plateau(NamedTuple):
@@ -32,35 +33,33 @@ class Plateau(NamedTuple):
 
 
 def find_plateau(probes: Probes, gain: Gain) -> Plateau | None:
-    problem, x, magnitudes = probes.problem, probes.point.x, probes.magnitudes
     size = min(abs(probes.objective), probes.fall or np.inf)
-    effects = (probes.residual.terms + gain.diagonal * magnitudes) * magnitudes
-    lost = effects < _LOST * size
-    if not any_of(lost) or size <= 100 * gain.allowed or _is_quadratic(probes):
+    if size <= 100 * gain.allowed or not (columns := _lost(probes, gain, size)).size:
         return None
-    origin = probes.criteria.scaling.origin
-    # A variable that started on the plateau can only have been too large.
-    anchor = probes.clipped(np.where(np.abs(x - origin) > 0.1 * np.abs(x), origin, 0.0))
-    lost &= x != anchor
+    descent, named, is_shelf = Descent(probes, probes.magnitudes, gain.allowed), [], False
+    for column in columns:
+        way = _WayBack(descent, column, max(_LOST * size, descent.least_fall))
+        if way.leaves_the_plateau():
+            if way.lower is not None:
+                return Plateau([column], way.lower, True)
+            named.append(int(column))
+            is_shelf |= way.is_concave_somewhere()
+    return Plateau(named, None, is_shelf) if named else None
+
+
+def _lost(probes: Probes, gain: Gain, size: float) -> Array:
+    """The variables that have no effect by the derivatives, and that nothing else holds."""
+    problem, magnitudes = probes.problem, probes.magnitudes
+    lost = (probes.residual.terms + gain.diagonal * magnitudes) * magnitudes < _LOST * size
+    if not any_of(lost) or _is_quadratic(probes):
+        return np.zeros(0, int)
+    lost &= problem.lb < problem.ub
     if problem.m:
         active = (probes.y != 0) | (problem.c_lb == problem.c_ub)
-        lost &= abs(probes.point.jacobian).T.dot(active) == 0
+        lost &= absolute_jacobian(probes.point).T.dot(active) == 0
     if problem.term is not None:
         lost &= probes.multipliers.subgradient == 0
-    columns = lost.nonzero()[0]
-    if columns.size > _MOST_LOST:
-        return None
-    descent, named, is_shelf = Descent(probes, magnitudes, gain.allowed), [], False
-    for j in columns:
-        way = np.zeros(x.size)
-        way[j] = anchor[j] - x[j]
-        lower, rises = _way_back(descent, way, max(_LOST * size, descent.least_fall))
-        if lower is not None:
-            return Plateau([j], lower, True)
-        if len(rises) > 1 and any(rises.values()):  # else it is not lost, or never had an effect
-            named.append(int(j))
-            is_shelf |= _is_concave_somewhere(rises, descent.least_fall)
-    return Plateau(named, None, is_shelf) if named else None
+    return (lost & (np.count_nonzero(lost) <= _MOST_LOST)).nonzero()[0]
 
 
 def _is_quadratic(probes: Probes) -> bool:
@@ -70,36 +69,53 @@ def _is_quadratic(probes: Probes) -> bool:
     return abs(point.f - start.f - by_slopes) < 1e-6 * abs(point.f - start.f)
 
 
-def _way_back(
-    descent: Descent, way: Array, level: float
-) -> tuple[Point | None, dict[float, float]]:
-    """A lower point, or the rise at each share of the way that is left; 0 where it is level."""
-    rises: dict[float, float] = {}
-    shares, flat, risen = list(_SHARES), 1.0, None
-    while shares:
-        share = shares.pop(0)
-        rise, trial, f = descent.rise((1 - share) * way)
-        if rise < -descent.least_fall and (lower := descent.with_derivatives(trial, f)) is not None:
-            return lower, rises
-        rises[share] = 0.0 if rise <= level else rise
-        if rises[share] and flat == 1:
-            break
-        if risen is None and not rises[share]:
-            flat = share
-        elif risen is None:
-            risen = share
-    for _ in range(0 if risen is None else _BISECTIONS):
-        assert risen is not None
-        share = np.sqrt(flat * risen) if risen else flat / 10
-        rise, trial, f = descent.rise((1 - share) * way)
-        if rise < -descent.least_fall and (lower := descent.with_derivatives(trial, f)) is not None:
-            return lower, rises
-        flat, risen = (share, risen) if rise <= level else (flat, share)
-    return None, rises
+class _WayBack:
+    """Values as one variable goes back to its start or, if that is on the plateau too, to 0."""
 
+    def __init__(self, descent: Descent, column: int, level: float) -> None:
+        self.descent, self.column, self.level = descent, column, level
+        self.x = descent.probes.point.x[column]
+        self.rises: dict[float, float] = {}  # by the variable's value; 0 where it is level
+        self.lower: Point | None = None
 
-def _is_concave_somewhere(rises: dict[float, float], noise: float) -> bool:
-    shares, values = np.array([item for item in rises.items() if item[1] < np.inf]).T
-    before, after = shares[:-2] - shares[1:-1], shares[1:-1] - shares[2:]
-    chords = (after * values[:-2] + before * values[2:]) / (before + after)
-    return any_of(values[1:-1] > chords + noise)
+    def leaves_the_plateau(self) -> bool:
+        """False if the variable is on none, or never has an effect. It may find `lower`."""
+        probes, column = self.descent.probes, self.column
+        zero = np.clip(0.0, probes.problem.lb[column], probes.problem.ub[column])
+        for end in probes.criteria.scaling.origin[column], zero:
+            if abs(end - self.x) > 0.1 * abs(self.x):
+                if not self._is_level(end + _SHARES[0] * (self.x - end)):
+                    return self.lower is not None
+                if not self._is_level(end):
+                    self._explore(end)
+                    return True
+        return False
+
+    def is_concave_somewhere(self) -> bool:
+        places, values = np.array(sorted(p for p in self.rises.items() if p[1] < np.inf)).T
+        before, after = places[1:-1] - places[:-2], places[2:] - places[1:-1]
+        chords = (after * values[:-2] + before * values[2:]) / (before + after)
+        return any_of(values[1:-1] > chords + self.level)
+
+    def _explore(self, end: float) -> None:
+        """A dip is likeliest at the plateau's edge, which is found by bisection."""
+        flat, risen = _SHARES[0], 0.0
+        for share in _SHARES[1:]:
+            if self._is_level(end + share * (self.x - end)) and not risen:
+                flat = share
+            risen = risen or (0.0 if flat == share else share)
+        for _ in range(_BISECTIONS if risen else 0):
+            share = np.sqrt(flat * risen)
+            is_level = self._is_level(end + share * (self.x - end))
+            flat, risen = (share, risen) if is_level else (flat, share)
+
+    def _is_level(self, place: float) -> bool:
+        if self.lower is not None:
+            return False
+        descent, move = self.descent, np.zeros(self.descent.problem.n)
+        move[self.column] = place - self.x
+        rise, trial, f = descent.rise(move)
+        if rise < -descent.least_fall:
+            self.lower = descent.with_derivatives(trial, f)
+        self.rises[place] = 0.0 if rise <= self.level else rise
+        return self.lower is None and not self.rises[place]
