@@ -247,7 +247,7 @@ def minimize_ip(
     warn_of_unknown(options)
 
     # Our own arithmetic runs silently; the user's code keeps the caller's error state.
-    errors = np.geterr()
+    errors = dict(np.geterr())
     try:
         with np.errstate(all="ignore"), closing(Workers(options.get("workers"))) as workers:
             settings = read_settings(options, asked, errors)

@@ -150,6 +150,9 @@ def _arranged(
             raise TypeError("`Composed` cannot hold a function of a function. Join the two in one.")
         parts += [] if form.direct is None else [(form.direct, i, None)]
         parts += [(image.term, i, _explicit(image.matrix)) for image in form.images]
+    if len(parts) == 1 and parts[0][2] is None:  # the usual fit
+        whole = [(slice(0, functions[0].start.size), parts[0][0])]
+        return (whole, [], None) if parts[0][0].smooth else ([], whole, None)
     parts.sort(key=lambda part: not part[0].smooth)
     placed, first = [], 0
     for outer, i, matrix in parts:

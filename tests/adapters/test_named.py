@@ -198,3 +198,32 @@ def test_bounds_are_matched_by_label():
     assert_array_equal(res.x["w"], [0.5, 0.25])
     with pytest.raises(ValueError, match=r"lacks \['oil'\] and has \['coal'\]"):
         minimize_ip(lambda x: -x.sum(), start, bounds=table.rename({"oil": "coal"}))
+
+
+def test_weights_are_matched_by_label_in_every_driver():
+    pd = pytest.importorskip("pandas")
+    starts = pd.DataFrame([[0.0, 0.0], [2.0, 2.0]], columns=["oil", "gas"])
+
+    def problem(p):
+        weight = L1(pd.Series({"gas": p, "oil": 0.25}))
+        return {"fun": lambda x: np.sum((x - 1) ** 2) / 2, "x0": starts.iloc[0], "prox": weight}
+
+    keywords = problem(0.5)
+    res = multistart(keywords["fun"], starts, keywords["prox"])
+    assert_allclose(res.x, [0.75, 0.5], atol=1e-6)
+    assert_allclose(sensitivity(problem, 0.5, res).x, [0, -1], atol=1e-5)
+    res = minimize_ip(
+        lambda x: keywords["fun"](x["w"]), {"w": starts.iloc[0]}, {"w": keywords["prox"]}
+    )
+    assert_allclose(res.x["w"], [0.75, 0.5], atol=1e-6)
+
+
+def test_a_symbol_of_casadi_has_the_entries_of_the_matrix():
+    casadi = pytest.importorskip("casadi")
+    res = minimize_ip(
+        lambda x: casadi.sumsqr(x["W"] - TARGET["W"]) + (x["b"] - x["W"][1, 0]) ** 2,
+        {"W": np.zeros((2, 3)), "b": 0.0},
+        autodiff="casadi",
+    )
+    assert_allclose(res.x["W"], TARGET["W"], atol=1e-6)
+    assert res.x["b"] == pytest.approx(3)

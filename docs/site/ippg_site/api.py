@@ -3,10 +3,10 @@
 import inspect
 
 import ippg
-from ippg import prox
+from ippg import bridges, prox
 from ippg.prox._builtin import Set
 
-COMBINATIONS = ("Blocks", "Composed", "Shifted")
+COMBINATIONS = ("Blocks", "Composed", "Rows", "Shifted", "Sum")
 INTRODUCTION = """\
 API reference
 =============
@@ -35,9 +35,11 @@ def _groups():
     penalties = [name for name in prox.__all__ if name not in (*sets, *COMBINATIONS)]
     return {
         "Functions": (ippg, functions),
+        "Classes": (ippg, ["Cache"]),
         "Penalties": (prox, penalties),
         "Sets": (prox, sets),
         "Combinations": (prox, COMBINATIONS),
+        "Bridges": (bridges, ["from_casadi"]),
     }
 
 
@@ -46,6 +48,8 @@ def _page(module, name):
         body = f".. autoclass:: {name}\n\n   .. automethod:: __call__\n"
         if name != "Composed":  # it has no prox
             body += "   .. automethod:: prox\n"
+    elif inspect.isclass(getattr(module, name)):
+        body = f".. autoclass:: {name}\n"
     else:
         body = f".. autofunction:: {name}\n"
     return f"{_heading(name, '=')}\n.. currentmodule:: {module.__name__}\n\n{body}"

@@ -99,7 +99,7 @@ class FitProblem(Problem):
             x,
             own.f + value,
             c,
-            own.gradient + slopes @ rows,
+            own.gradient + rows.T.dot(slopes),
             own.jacobian,
             error,
             own.jacobian_error,

@@ -27,6 +27,9 @@ from ippg.solver.state import Multipliers, State
 _LONGEST = 1.1
 #: Keeps a singular model solvable, and is under the curvature that rounding leaves of J.T @ J.
 _LEAST_DAMPING = 1e-28
+#: At a solution, the last step and the cosine between the residuals and the columns of J are
+#: within these multiples of the tolerance.
+_STEP, _ANGLE = 3.0, 10.0
 #: Forward differences will do while a bound on their effect is this many times the tolerance.
 _DRIFT = 30.0
 #: Newton's steps end once the next would add this share to the fall, or after so many.
@@ -49,6 +52,7 @@ class Direct:
         self.problem, self.terms_at = problem, problem.smooth.terms_at
         term = problem.smooth.term
         self.quadratic = term is not None and term.is_quadratic(problem.smooth.size)
+        self._forward_will_do = False
         self.bounded = any_of(problem.lb > -np.inf) or any_of(problem.ub < np.inf)
 
     def set_model(self, model: Model) -> None:
@@ -86,14 +90,15 @@ class Direct:
 
     def has_converged(self, step: Step, monitor: Monitor) -> bool:
         point, diagonal = self.point, self.curvature.absolute_diagonal
-        if point.truncation is not None:
-            # Where J is ill-conditioned, a small error in the gradient moves the least far.
-            drift = np.abs(self.solve(gradient_error(point, None, diagonal())))
-            scales = monitor.scaling.at(point, 0.0, diagonal())
-            if any_of(drift > _DRIFT * monitor.dual_tol * scales.variables) and monitor.sharpen(
-                scales
-            ):
+        if point.truncation is not None and not self._forward_will_do:
+            self._forward_will_do = not self._sharpened(monitor)
+            if not self._forward_will_do:
                 return False
+        # The gradient is a sum of terms that cancel, so it need not be small in the user's units.
+        tolerance = monitor.dual_tol
+        is_orthogonal = step.predicted <= (_ANGLE * tolerance) ** 2 * self.tangent.value
+        if is_orthogonal and not any_of(np.abs(step.d) > _STEP * tolerance * np.abs(point.x)):
+            return True
         return monitor.should_stop(point, 0.0, step.d, step.predicted, diagonal)
 
     def slopes(self, point: FitPoint) -> Array:
@@ -105,6 +110,14 @@ class Direct:
             _multipliers, point.x, point.gradient, self.problem.lb, self.problem.ub
         )
         return State(point, g, multipliers, 0.0, dict, may_be_final, lambda: curvature)
+
+    def _sharpened(self, monitor: Monitor) -> bool:
+        """Where J is ill-conditioned, a small error in the gradient moves the least far."""
+        diagonal = self.curvature.absolute_diagonal()
+        drift = np.abs(self.solve(gradient_error(self.point, None, diagonal)))
+        scales = monitor.scaling.at(self.point, 0.0, diagonal)
+        is_far = any_of(drift > _DRIFT * monitor.dual_tol * scales.variables)
+        return is_far and monitor.sharpen(scales)
 
     def _least(self, z: Array, d: Array, rise: float, gradient: Array, damping: float) -> Step:
         """d is Newton's step for `gradient`, and z adds `rise` to the model before any step."""

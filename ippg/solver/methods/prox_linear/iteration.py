@@ -25,8 +25,9 @@ from ippg.solver.stall import Stall
 
 #: The first step may move the variables by about this share of their magnitudes.
 _FIRST_RADIUS = 0.5
-#: Near a solution, a step changes the variables or the objective by less than this share.
-_NEAR = 1e-4
+#: Near a solution, a step changes the variables, or else the objective, by less than these
+#: multiples of the tolerance.
+_SHORT, _SLIGHT = 100.0, 10.0
 #: Steps in a row that neither lower the objective beyond its noise nor halve what is left.
 _PATIENCE = 3
 
@@ -56,7 +57,9 @@ def _iterations(search: Search, settings: Settings, start: Start) -> PathRun:
         subproblem.set_model(model)
         if (step := subproblem.within(radius)) is None:
             return (yield from _without_a_step(search, settings, start, point, g))
-        converged = _is_near(model, step) and subproblem.has_converged(step, monitor)
+        converged = _is_near(model, step, monitor.dual_tol) and subproblem.has_converged(
+            step, monitor
+        )
         is_final = converged and not (subproblem.ends_with_step and any_of(step.x != point.x))
         yield (state := subproblem.state(point, g, converged))
         if is_final or has_stalled:
@@ -77,10 +80,10 @@ def _iterations(search: Search, settings: Settings, start: Start) -> PathRun:
         model = models.at(point, g, True, search.strict, monitor.scaling)
 
 
-def _is_near(model: Model, step: Step) -> bool:
+def _is_near(model: Model, step: Step, tolerance: float) -> bool:
     """Whether the solution is near enough for the stopping test to be worth its cost."""
-    is_short = step.length <= _NEAR * model.extent
-    return model.is_feasible and (is_short or step.predicted <= _NEAR * model.size)
+    is_short = step.length <= _SHORT * tolerance * model.extent
+    return model.is_feasible and (is_short or step.predicted <= _SLIGHT * tolerance * model.size)
 
 
 def _without_a_step(

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import block_diag, lapack
 
-from ippg.arrays import Array
+from ippg.arrays import Array, any_of
 from ippg.hessians.curvature import Correction, Curvature
 from ippg.problem.fit.problem import FitPoint
 from ippg.solver.monitor import Monitor
@@ -67,7 +67,10 @@ def summed(one: Curvature, other: Curvature | None) -> Curvature:
     if other is None:
         return one
     if one.is_dense:
-        return Curvature(one.diagonal, one.matrix + other.explicit())
+        is_plain = other.is_dense and other.correction is None and not any_of(other.diagonal)
+        return Curvature(
+            one.diagonal, one.matrix + (other.matrix if is_plain else other.explicit())
+        )
     if other.is_dense:
         return summed(other, one)
     if one.matrix is None:

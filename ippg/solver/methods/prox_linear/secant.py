@@ -57,10 +57,9 @@ class Secant:
             self._predicts = False
             return
         step = new.own.x - old.own.x
-        change = slopes @ new.jacobian - slopes @ old.jacobian
-        learnt = self._learnt()
-        expected = self._zeros if learnt is None else learnt.times(step)
-        found, foreseen = step.dot(change), step.dot(expected)
+        change = new.jacobian.T.dot(slopes) - old.jacobian.T.dot(slopes)
+        expected = self._times(step)
+        found, foreseen = float(step.dot(change)), float(step.dot(expected))
         self._predicts = abs(found - foreseen) < abs(found)
         if self._matrix is None:
             self._learn_pair(step, change, metric)
@@ -81,6 +80,12 @@ class Secant:
             self._pairs = LimitedBFGS(_PAIRS, metric, found / step.dot(metric * step))
         if self._pairs is not None:
             self._pairs.update(step, change)
+
+    def _times(self, step: Array) -> Array:
+        if self._matrix is not None:
+            return self._matrix.dot(step)
+        learnt = self._learnt()
+        return self._zeros if learnt is None else learnt.times(step)
 
     def _learnt(self) -> Curvature | None:
         if self._matrix is not None:
