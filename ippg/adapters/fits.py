@@ -75,6 +75,11 @@ class FitReader:
             fun if matrix is None else _Behind(fun, matrix, offset), self.errors, args
         )
         raw = function.raw(x0)
+        if isinstance(raw, np.ndarray | np.complexfloating) and raw.dtype.kind == "c":
+            raise ValueError(
+                f"The function `{name}` in `Composed` returned complex values. Return their real "
+                "and imaginary parts, as in `np.concatenate([z.real, z.imag])`."
+            )
         start = returns.as_array(name, raw).ravel()
         if not start.size:
             raise ValueError(f"The function `{name}` in `Composed` returned no values.")

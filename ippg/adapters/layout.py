@@ -23,7 +23,16 @@ class Entry(NamedTuple):
     shape: tuple[int, ...]
     start: int
     stop: int
-    labels: tuple[Any, ...] | None  # of a Series
+    labels: tuple[Any, ...] | None  # of a Series, or of a DataFrame's rows
+    columns: tuple[Any, ...] | None  # of a DataFrame
+
+    def in_order(self, what: str, given: Any) -> Any:
+        """A Series or a DataFrame in the order of this entry's labels."""
+        if self.columns is None or labels_of(given) is None:
+            return in_order(what, given, self.labels)
+        if given.ndim == 1:  # as in pandas, it stands for each row
+            return in_order(what, given, self.columns)
+        return in_order(what, in_order(what, given, self.labels).T, self.columns).T
 
 
 class Layout(NamedTuple):
@@ -39,14 +48,14 @@ class Layout(NamedTuple):
         """x may belong to JAX, PyTorch or CasADi, so it is only sliced and reshaped."""
         return {
             name: _shaped(x[start:stop], shape) if shape else x[start]
-            for name, shape, start, stop, _ in self.entries
+            for name, shape, start, stop, *_ in self.entries
         }
 
     def unpack_rows(self, array: Array) -> dict[Any, Any]:
         """An array with a row per variable. Its other axes follow each entry's own."""
         return {
             name: array[start:stop].reshape(shape + array.shape[1:])[()]
-            for name, shape, start, stop, _ in self.entries
+            for name, shape, start, stop, *_ in self.entries
         }
 
     def pack(self, what: str, values: Any, dtype: Any = FLOAT) -> Any:
@@ -57,7 +66,7 @@ class Layout(NamedTuple):
         parts = []
         for entry in self.entries:
             name = f"{what}[{entry.name!r}]"
-            part = as_numbers(name, in_order(name, values[entry.name], entry.labels), dtype)
+            part = as_numbers(name, entry.in_order(name, values[entry.name]), dtype)
             if part.shape != entry.shape and _long_axes(part.shape) != _long_axes(entry.shape):
                 raise ValueError(
                     f"`{name}` has shape {part.shape}, but `x0[{entry.name!r}]` has shape "
@@ -112,12 +121,14 @@ class Layout(NamedTuple):
             )
 
     def variable_name(self, j: int) -> str:
-        name, shape, start, _, labels = next(entry for entry in self.entries if j < entry.stop)
-        if labels is not None:
-            return f"{name}[{labels[j - start]!r}]"
-        if not shape:
-            return str(name)
-        return f"{name}[{', '.join(map(str, np.unravel_index(j - start, shape)))}]"
+        entry = next(entry for entry in self.entries if j < entry.stop)
+        if not entry.shape:
+            return str(entry.name)
+        index = [int(i) for i in np.unravel_index(j - entry.start, entry.shape)]
+        if entry.labels is not None:
+            axes = entry.labels, entry.columns or ()
+            index = [axis[i] for axis, i in zip(axes, index, strict=False)]
+        return f"{entry.name}[{', '.join(map(repr, index))}]"
 
 
 def read_layout(x0: Mapping[Any, Any]) -> tuple[Layout, Array]:
@@ -130,9 +141,9 @@ def read_layout(x0: Mapping[Any, Any]) -> tuple[Layout, Array]:
                 "Give each variable a start, under a name of its own in one dict."
             )
         array = read_floats(f"x0[{name!r}]", value)
-        labels = labels_of(value) if array.ndim == 1 else None
-        own = None if labels is None else tuple(labels)
-        entries.append(Entry(name, array.shape, start, start + array.size, own))
+        labels = None if (index := labels_of(value)) is None else tuple(index)
+        columns = tuple(value.columns) if labels is not None and array.ndim == 2 else None
+        entries.append(Entry(name, array.shape, start, start + array.size, labels, columns))
         parts.append(array.ravel())
         start += array.size
     if not start:

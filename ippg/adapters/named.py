@@ -36,6 +36,14 @@ class ByName:
         return self.function(self.layout.unpack(x), *more)
 
 
+class _Rows(ByName):
+    """A constraint on a matrix may return one. It is flattened by rows, as its limits are."""
+
+    def __call__(self, x: Any, *more: Any) -> Any:
+        values = super().__call__(x, *more)
+        return values.reshape(-1) if getattr(values, "ndim", 0) > 1 else values
+
+
 class _Gradient(ByName):
     def __call__(self, x: Any, *more: Any) -> Any:
         return self.layout.pack(f"{self.name}(x)", super().__call__(x, *more), _dtype(x))
@@ -101,12 +109,12 @@ class Flattener:
     def _constraint(self, name: str, given: Any) -> Any:
         if isinstance(given, NonlinearConstraint):
             flat = copy(given)
-            flat.fun = self.function(ByName, f"{name}.fun", given.fun)
+            flat.fun = self.function(_Rows, f"{name}.fun", given.fun)
             flat.jac = self.function(JacobianByName, f"{name}.jac", given.jac)
             flat.hess = self.function(_Hessian, f"{name}.hess", given.hess)
             return flat
         if isinstance(given, Mapping) and "fun" in given:
-            fun = self.function(ByName, f"{name}['fun']", given["fun"])
+            fun = self.function(_Rows, f"{name}['fun']", given["fun"])
             jac = self.function(JacobianByName, f"{name}['jac']", given.get("jac"))
             return {**given, "fun": fun, "jac": jac}
         return given
@@ -116,10 +124,10 @@ class Flattener:
             return given
         self.layout.check_names("prox", given)
         parts = []
-        for name, _, start, stop, labels in self.layout.entries:
-            if (op := given.get(name)) is not None:
+        for name, shape, start, stop, labels, _ in self.layout.entries:
+            if (op := given.get(name)) is not None and stop > start:
                 _check_prox(op, name, stop - start)
-                op = op if labels is None else matched_to(op, list(labels))
+                op = op if labels is None or len(shape) > 1 else matched_to(op, list(labels))
                 if stop - start == self.layout.n:
                     return op
                 parts.append((slice(start, stop), op))
@@ -158,7 +166,7 @@ def _limits(entry: Entry, pair: Any) -> Array:
         ) from None
     ends = []
     for end in (lower, upper):
-        values = read_floats(name, in_order(name, end, entry.labels))
+        values = read_floats(name, entry.in_order(name, end))
         try:
             values = values.ravel()[0] if values.size == 1 else values
             ends.append(np.broadcast_to(values, entry.shape).ravel())

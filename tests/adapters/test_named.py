@@ -227,3 +227,19 @@ def test_a_symbol_of_casadi_has_the_entries_of_the_matrix():
     )
     assert_allclose(res.x["W"], TARGET["W"], atol=1e-6)
     assert res.x["b"] == pytest.approx(3)
+
+
+def test_a_table_is_matched_by_both_kinds_of_label():
+    pd = pytest.importorskip("pandas")
+    start = {"W": pd.DataFrame(0.0, ["a", "b"], ["u", "v"])}
+    caps = pd.DataFrame([[0.1, 0.2], [0.3, 0.4]], ["b", "a"], ["v", "u"])
+    res = minimize_ip(lambda x: -x["W"].sum(), start, bounds={"W": (None, caps)})
+    assert_array_equal(res.x["W"], [[0.4, 0.3], [0.2, 0.1]])
+    with pytest.raises(ValueError, match=r"no room for W\['b', 'v'\]"):
+        minimize_ip(lambda x: -x["W"].sum(), start, bounds={"W": (0.15, caps)})
+
+
+def test_a_constraint_may_have_the_shape_of_its_entry():
+    caps = np.array([[0.5, 9, 9], [1, 0, 9]])
+    res = minimize_ip(fun, START, constraints=NonlinearConstraint(lambda x: x["W"], -9, caps))
+    assert_allclose(res.x["W"], np.minimum(TARGET["W"], caps), atol=1e-5)
