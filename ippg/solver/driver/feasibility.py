@@ -11,7 +11,7 @@ from contextlib import closing
 
 import numpy as np
 
-from ippg.arrays import Array, any_of
+from ippg.arrays import EPS, Array, any_of
 from ippg.problem.point import Point
 from ippg.problem.problem import Problem
 from ippg.problem.violation import Violation
@@ -98,10 +98,10 @@ class Feasibility:
         point = self.follower.least_violated
         if point is None or self._error(point) > self.monitor.primal_tol:
             return None
-        # Beside the start's scales too, since a point far out makes any violation look small.
-        scales = self.monitor.scaling.typical
-        error = self.monitor.constraint_error(point, np.zeros(point.c.size), scales)
-        return point if error <= _NEARLY_FEASIBLE else None
+        # Beside the start's scales too, since far out any violation is lost in rounding.
+        scales = absolute_jacobian(point).dot(self.monitor.scaling.typical)
+        excess = np.abs(point.c - np.clip(point.c, self.problem.c_lb, self.problem.c_ub))
+        return None if any_of(excess > _NEARLY_FEASIBLE * np.maximum(scales, EPS)) else point
 
     def _is_convex(self, rows: Array | slice) -> bool:
         problem = self.problem

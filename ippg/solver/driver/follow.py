@@ -156,6 +156,14 @@ class Follower:
         if self.monitor.constraint_error(point, unweighted, magnitudes) > NEARLY_FEASIBLE:
             return None
         falling = -point.gradient.dot(point.x) - (state.g or 0.0)
+        if self.monitor.problem.differenced and self.recent:  # their steps may be lost in x
+            before = self.recent[-1]
+            by_values = (
+                (before.f - point.f)
+                * length_of(point.x)
+                / np.float64(length_of(point.x - before.x))
+            )
+            falling = max(falling, by_values - (state.g or 0.0))
         fall = self.monitor.tolerances.first_value - point.f - (state.g or 0.0)
         first_slope = self.monitor.first_slope
         if falling > _STILL_FALLING * first_slope and fall > _FALLEN * first_slope:

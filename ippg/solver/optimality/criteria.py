@@ -38,7 +38,7 @@ class Criteria:
         # A start far out says nothing of how near zero the solution may be.
         self._typical_x = np.where(start.x == 0, scaling.typical, np.minimum(scaling.typical, 1.0))
 
-    @property
+    @cached_property
     def first_slope(self) -> float:
         """The most that one variable changes f at the start, to first order."""
         return largest(np.abs(self.start.gradient) * self.scaling.typical)
@@ -54,6 +54,12 @@ class Criteria:
         lengths = np.maximum(scales.variables, _LEAST_LENGTH * self._typical_x)
         self.problem.set_central_steps(self.problem.precision ** (1 / 3) * lengths)
         return True
+
+    def forget_fitted_steps(self, x: Array) -> None:
+        """Those of central differences, which suited another place."""
+        if self.problem.differenced:
+            lengths = np.maximum(np.abs(x), self._typical_x)
+            self.problem.set_central_steps(self.problem.precision ** (1 / 3) * lengths)
 
     def measure_fall_from(self, objective: float) -> None:
         self.tolerances = self.tolerances._replace(first_value=objective)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from math import inf
 from typing import NamedTuple
 
@@ -39,15 +39,20 @@ class Descent:
         self.term = problem.term and (problem.term.within(problem.lb, problem.ub) or problem.term)
         self.active = (probes.y != 0) | (problem.c_lb == problem.c_ub)
 
-    def first_lower(self, moves: Iterable[Array], until_level: bool = False) -> Point | None:
-        """With `until_level`, a move that changes nothing ends the search."""
+    def first_lower(
+        self, moves: Iterable[Array], until: Callable[[float], bool] | None = None
+    ) -> Point | None:
+        """`until` ends the search at a rise that shows the remaining moves to be useless."""
         for move in moves:
             rise, trial, f = self.rise(move)
             if rise < -self.least_fall and (lower := self.with_derivatives(trial, f)) is not None:
                 return lower
-            if until_level and abs(rise) <= self.least_fall:
+            if until is not None and until(rise):
                 break
         return None
+
+    def is_level(self, rise: float) -> bool:
+        return abs(rise) <= self.least_fall
 
     def steepest(self) -> Point | None:
         """For a point beside a wall so steep that no step gains what a model predicts."""
@@ -58,34 +63,35 @@ class Descent:
     def rise(self, move: Array) -> tuple[float, Trial, float]:
         """That of the Lagrangian with g, NaN where there is none; the place; and f there."""
         probes, point = self.probes, self.probes.point
-        trial, g_rise = self.landing(move)
-        miss = self._miss(trial)
-        if not (
-            miss <= _MOST_MISS * largest(np.abs(move) / self.scales) and any_of(trial.x != point.x)
-        ):
+        step, most_miss = self._prox_step(move), _MOST_MISS * largest(np.abs(move) / self.scales)
+        straight = self._projected(point.x + move, step)
+        trial, g_rise = self._corrected(straight, step, _MOST_MISS * most_miss)
+        if is_loose := not (miss := self._miss(trial, self.active)) <= most_miss:
+            # Dependent inequalities cannot all stay active, but the move may leave room in all.
+            (trial, g_rise), equalities = straight, self.problem.c_lb == self.problem.c_ub
+            miss = self._miss(trial, equalities)
+        if not (miss <= most_miss and any_of(trial.x != point.x)):
             return np.nan, trial, np.nan
         f = probes.evaluator.value(trial)
+        rise = f - point.f + g_rise
+        if not (is_loose and rise > self.least_fall):
+            rise += probes.y.dot(trial.c - point.c)
         # Off the constraints the Lagrangian may be lower for nothing, so a miss is charged for.
-        rise = f - point.f + g_rise + probes.y.dot(trial.c - point.c)
         return rise + miss * (abs(rise) + probes.residual.terms.dot(np.abs(move))), trial, f
 
     def with_derivatives(self, trial: Trial, f: float) -> Point | None:
+        self.probes.criteria.forget_fitted_steps(trial.x)
         point = self.probes.criteria.differentiate(trial.x, f, trial.c, self.probes.strict)
         return point if point.is_finite() else None
 
-    def landing(self, move: Array) -> Landing:
-        """The end of the move, as an output of the prox at which the active constraints hold."""
-        problem, point = self.problem, self.probes.point
-        step = self._prox_step(move)
-        landing, scales, rows = self._projected(point.x + move, step), self.scales, self.active
+    def _corrected(self, landing: Landing, step: float, miss: float) -> Landing:
+        """An output of the prox nearby, at which the active constraints miss by no more."""
+        problem, point, scales, rows = self.problem, self.probes.point, self.scales, self.active
         for _ in range(_CORRECTIONS if problem.m else 0):
             x, c, _ = trial = landing.trial
-            if (
-                self._miss(trial) <= _MOST_MISS**2 * largest(np.abs(move) / self.scales)
-                or not np.isfinite(c).all()
-            ):
+            if self._miss(trial, self.active) <= miss or not np.isfinite(c).all():
                 break
-            excess = self._excess(c)
+            excess = self._excess(c, self.active)
             rows = rows | (excess != 0)
             inward = np.where(c - problem.c_lb < problem.c_ub - c, 1.0, -1.0) * self.probes.strict
             rounding = EPS * (np.abs(c) + absolute_jacobian(point).dot(np.abs(x)))
@@ -110,17 +116,17 @@ class Descent:
         x = self.problem.term.prox(v, step)
         return x, (v - x) / step
 
-    def _excess(self, c: Array) -> Array:
+    def _excess(self, c: Array, active: Array) -> Array:
         """Over where an active constraint was, and over the limits of the others."""
         problem, before = self.problem, self.probes.point.c
         within = np.clip(c, np.minimum(problem.c_lb, before), np.maximum(problem.c_ub, before))
-        return c - np.where(self.active, before, within)
+        return c - np.where(active, before, within)
 
-    def _miss(self, trial: Trial) -> float:
+    def _miss(self, trial: Trial, active: Array) -> float:
         """The largest excess, as a move in the variables' scales; inf outside the strict ones."""
         if not (trial.inside and trial.c.size):
             return 0.0 if trial.inside else inf
-        excess = np.abs(self._excess(trial.c))
+        excess = np.abs(self._excess(trial.c, active))
         sizes = absolute_jacobian(self.probes.point).dot(self.scales)
         return largest(excess[excess > 0] / sizes[excess > 0])
 

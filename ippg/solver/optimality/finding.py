@@ -29,6 +29,8 @@ _SLIGHT = 1e-6
 NOISE_MARGIN = 10.0
 #: A variable is settled if its step is under this multiple of `dual_tol` times its scale.
 _SETTLED = 1e3
+#: Curvature that makes the variation this many times the objective has to be measured afresh.
+_IMPLAUSIBLE = 1e10
 #: A gain under this share of the variation may be why a method stopped.
 _DWARFED = 1e-16
 
@@ -71,6 +73,18 @@ class Finding(NamedTuple):
     @property
     def error_may_hide_a_valley(self) -> bool:
         return error_may_hide_a_valley(self.probes, self.gain)
+
+    @property
+    def has_implausible_curvature(self) -> bool:
+        """Whether it far exceeds what the values have shown, as after too long a secant."""
+        scales, probes = self.gain.scales, self.probes
+        is_steep = scales.variation > _IMPLAUSIBLE * max(scales.value, _SLIGHT * probes.fall)
+        return (
+            is_steep
+            and not self.has_vanished
+            and self.evidence.hessian is None
+            and probes.exact_hessian is None
+        )
 
     @property
     def stopped_short(self) -> bool:
@@ -120,8 +134,9 @@ def judged(criteria: Criteria, state: State, strict: Array, evidence: Evidence) 
 
     def under(multipliers: Multipliers) -> Finding:
         probes = Probes(criteria, point, state.g, multipliers, strict)
-        gain = _by_gauss_newton(probes) or measure_gain(probes, evidence)
-        return Finding(state._replace(multipliers=lambda: multipliers), probes, evidence, gain)
+        own = _by_gauss_newton(probes)
+        used, gain = own or (evidence, measure_gain(probes, evidence))
+        return Finding(state._replace(multipliers=lambda: multipliers), probes, used, gain)
 
     def best(harmless: float) -> Finding:
         given = valid_multipliers(criteria, point, state.multipliers(), harmless)
@@ -142,13 +157,14 @@ def judged(criteria: Criteria, state: State, strict: Array, evidence: Evidence) 
     return finding
 
 
-def _by_gauss_newton(probes: Probes) -> Gain | None:
+def _by_gauss_newton(probes: Probes) -> tuple[Evidence, Gain] | None:
     """A fit's own curvature passes a point without probes. It may miss some, so it fails none."""
     fit = probes.point.gauss_newton
     if fit is None or fit.correction is not None or not probes.problem.linear.all():
         return None
-    gain = measure_gain(probes, Evidence(fit, hessian=fit.matrix))
-    return gain if gain.is_negligible and not gain.out_of_probes else None
+    evidence = Evidence(fit, hessian=fit.matrix)
+    gain = measure_gain(probes, evidence)
+    return (evidence, gain) if gain.is_negligible and not gain.out_of_probes else None
 
 
 def _gain_left(finding: Finding) -> float:

@@ -24,7 +24,13 @@ from ippg.solver.optimality.face import active_face
 from ippg.solver.optimality.links import fenchel_gap
 from ippg.solver.optimality.probes import Probes
 from ippg.solver.optimality.residual import absolute_jacobian
-from ippg.solver.optimality.tolerances import PRIMAL_TOL, VISIBLE, beyond_doubt, is_narrow_valley
+from ippg.solver.optimality.tolerances import (
+    DUAL_TOL,
+    PRIMAL_TOL,
+    VISIBLE,
+    beyond_doubt,
+    is_narrow_valley,
+)
 from ippg.solver.scaling import Scales
 
 #: Multipliers whose terms exceed the objective's by this factor could fit any gradient.
@@ -37,10 +43,12 @@ _PROX_NOISE = 10.0
 _ROOM = 100.0
 #: A gain of this many times the allowed one need not be known any better.
 _FAR = 1e6
+#: Products with an exact Hessian are allowed this many times as often as probes.
+_CHEAPER = 4
 #: A share of a variable's magnitude.
 _SMALL_MOVE = 1e-2
-#: No more than this share of what the objective has been is ever allowed.
-_MOST_ALLOWED = 1e-2
+#: No more than this many times `dual_tol` of the objective is ever allowed.
+_MOST_ALLOWED = 1e3
 
 
 class Evidence(NamedTuple):
@@ -143,6 +151,7 @@ def _on_the_face(
     # The rounding of x tilts the gradient across a valley, and must not excuse a slope along it.
     error = residual.rounding(point.x, gain.diagonal * (not is_valley)) + residual.error
     estimate, out_of_probes = None, False
+    most_probes = evidence.most_probes * (1 if exact is None else _CHEAPER)
     for count, estimate in enumerate(
         decrement.estimates(residual.values, error, evidence.horizon), 1
     ):
@@ -153,7 +162,7 @@ def _on_the_face(
         doubt = largest(unexplained * unexplained / gain.stiffness) / 2
         if gain.is_negligible and not doubt > beyond_doubt(gain.scales):
             break
-        out_of_probes = evidence.most_probes <= count < point.x.size
+        out_of_probes = most_probes <= count < point.x.size
         if out_of_probes or count >= point.x.size or estimate.gain > _FAR * gain.allowed > 0:
             break
     if estimate is None:  # no probe was possible
@@ -203,12 +212,17 @@ def _by_single_variables(probes: Probes, diagonal: Array, evidence: Evidence) ->
         left += of_links
     if problem.differenced:
         left = max(left, _uncertain_gain(probes, stiffness, evidence))
-    # Derivatives that are wildly off inflate the scales, but not the values.
-    seen = abs(point.f) + abs(probes.g or 0.0) + probes.fall
-    if not allowed <= max(_MOST_ALLOWED * seen, EPS):
-        allowed = min(_MOST_ALLOWED * (seen + criteria.first_slope), allowed)
+    allowed = min(_most_allowed(probes), allowed)
     stiffness = stiffness + 1e-300
     return Gain(left, allowed, scales, diagonal, stiffness, slope, free, feasible, cancellation)
+
+
+def _most_allowed(probes: Probes) -> float:
+    """Derivatives that are wildly off inflate the scales, but not the values."""
+    criteria, precision = probes.criteria, probes.problem.precision
+    share = _MOST_ALLOWED * max(criteria.dual_tol, DUAL_TOL, precision)
+    size = abs(probes.point.f) + abs(probes.g or 0.0)
+    return max(share * (size + share * (probes.fall + criteria.first_slope)), EPS)
 
 
 def _largest_gain(slope: Array, stiffness: Array, longest: Array) -> float:

@@ -51,8 +51,10 @@ def _lost(probes: Probes, gain: Gain, size: float) -> Array:
     """The variables that have no effect by the derivatives, and that nothing else holds."""
     problem, magnitudes = probes.problem, probes.magnitudes
     lost = (probes.residual.terms + gain.diagonal * magnitudes) * magnitudes < _LOST * size
-    if not any_of(lost) or _is_quadratic(probes):
+    if not any_of(lost):
         return np.zeros(0, int)
+    if _is_quadratic(probes):  # one that was solved in a step leaves no curvature to be seen
+        lost &= np.abs(probes.criteria.start.gradient) * magnitudes < _LOST * size
     lost &= problem.lb < problem.ub
     if problem.m:
         active = (probes.y != 0) | (problem.c_lb == problem.c_ub)

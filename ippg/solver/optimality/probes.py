@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 from math import isfinite, nan
 from typing import Any
@@ -137,6 +138,18 @@ class Probes:
 
     def gradients(self, probes: Array) -> Array:
         return np.array([self.gradient(x) for x in probes])
+
+    def curvature_within(self, half: Array) -> tuple[Array, Callable[[Array], Array]]:
+        """The room that there is for a move, and the change of the gradient over one that fits.
+
+        That is measured just far enough inside for a move in any direction.
+        """
+        if (exact := self.exact_hessian) is not None:
+            return np.abs(half), lambda move: exact @ move
+        x = self.point.x
+        centre, half = self.segment(half) or (x, np.zeros(x.size))
+        base = self.gradient(centre) if any_of(centre != x) else self.base_gradient
+        return np.abs(half), lambda move: self.gradient(self.clipped(centre + move)) - base
 
     def segment(self, half: Array) -> tuple[Array, Array] | None:
         """The centre and the half of a segment near the point that the linearised limits allow.

@@ -6,11 +6,12 @@ left too, and an error in the curvature cannot reject a minimiser.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import cache
 
 import numpy as np
 
-from ippg.arrays import Array, any_of, largest, length_of
+from ippg.arrays import EPS, Array, any_of, largest, length_of
 from ippg.hessians.curvature import Curvature
 from ippg.problem.point import Point
 from ippg.solver.optimality.descent import Descent
@@ -23,9 +24,11 @@ from ippg.solver.state import Multipliers
 #: A curvature within this share of the greatest one is none.
 _FLAT = 1e-3
 #: The least curvature has been found once its residual is this share of it.
-_CONVERGED = 0.1
-#: Lengths of a step in the variables' scales: along negative curvature, and where there is none.
-_LENGTHS, _FLAT_LENGTHS = (0.5, 0.1, 0.02, 3e-3, 4.0, 100.0), (0.5, 0.05)
+_CONVERGED = 0.4
+#: A negative curvature of this share of the greatest one is good enough to follow.
+_CLEARLY_NEGATIVE = 0.1
+#: The first step, in the variables' scales, the factor between two steps, and how many are tried.
+_FIRST, _RATIO, _MOST_STEPS = 0.5, 6.0, 10
 #: A step also breaks any symmetry that its direction keeps, by this share.
 _SCATTER = 0.01
 #: Where a direction runs into bounds, it is sought again with those held, this often in all.
@@ -47,40 +50,62 @@ def below_saddle(probes: Probes, gain: Gain, suspects: Suspects, most_steps: int
     descent, rng = Descent(probes, scales, gain.allowed), np.random.default_rng(0)
     inward = np.where(x >= problem.ub, -1.0, 1.0)
     metric, product = _metric(probes, gain), _hessian_products(probes, scales)
-    held = y_bounds != 0
+    held, flat = y_bounds != 0, max(_FLAT, 10 * probes.length)  # a probe feels the third derivative
     for _ in range(_MOST_ROUNDS):
         face = _face(descent, held, probes.length * scales * inward * suspects.variables, metric)
         seed = rng.standard_normal(x.size) * scales
         seed = np.where(suspects.slack_bounds, np.abs(seed) * inward, seed)
         seed = suspects.without_common_moves(seed)
         found = _least_curvature(probes, face, product, seed, min(most_steps, suspects.dimension))
-        if found is None or found[0] > _FLAT:
+        if found is None or found[0] > flat:
             return None
         curvature, direction = found
         direction = direction / largest(np.abs(direction) / scales)
         outward = suspects.slack_bounds * direction * inward / scales
         direction = direction * (-1.0 if outward.sum() < 0 else 1.0)
-        lengths = _LENGTHS if curvature < -_FLAT else _FLAT_LENGTHS
-        lower = descent.first_lower(_moves(direction, lengths), curvature >= -_FLAT)
+        is_flat = curvature >= -flat
+        lower = _along_flat(descent, direction) if is_flat else _along_negative(descent, direction)
         if lower is not None:
             return lower
         blocked = suspects.slack_bounds & ~held & (direction * inward < 0)
-        if curvature >= -_FLAT or not any_of(blocked):
+        if is_flat or not any_of(blocked):
             break
         held = held | blocked
     return None
 
 
-def _moves(direction: Array, lengths: tuple[float, ...]) -> Iterator[Array]:
-    for length in lengths:
-        yield length * direction
-        yield -length * direction
+def _along_negative(descent: Descent, direction: Array) -> Point | None:
+    """Ever shorter steps until they change nothing, and then ever longer ones until they do."""
+    powers = np.arange(_MOST_STEPS)
+    shorter = _both_ways(direction * length for length in _FIRST / _RATIO**powers)
+    longer = _both_ways(direction * length for length in _FIRST * _RATIO ** powers[1:])
+    lower = descent.first_lower(shorter, until=descent.is_level)
+    if lower is None and descent.is_level(descent.rise(_FIRST * direction)[0]):
+        lower = descent.first_lower(longer, until=lambda rise: not descent.is_level(rise))
+    return lower
+
+
+def _along_flat(descent: Descent, direction: Array) -> Point | None:
+    """A product of several variables falls one way or the other, or once one of them is turned."""
+    turned = direction.copy()
+    turned[np.abs(direction / descent.scales).argmax()] *= -1
+    moves = [*_both_ways([_FIRST * direction, _FIRST / 10 * direction])]
+    if np.count_nonzero(direction) > 1:
+        moves.append(_FIRST * turned)
+    return descent.first_lower(moves, until=descent.is_level)
+
+
+def _both_ways(moves: Iterable[Array]) -> Iterator[Array]:
+    for move in moves:
+        yield move
+        yield -move
 
 
 def _metric(probes: Probes, gain: Gain) -> Array:
     """A positive diagonal that g's own curvature, if it is negative, does not outweigh."""
     scales, subgradient, term = gain.scales, probes.multipliers.subgradient, probes.problem.term
-    energy = probes.residual.terms.dot(scales.variables) + scales.variation or scales.value or 1.0
+    energy = probes.residual.terms.dot(scales.variables) + scales.variation
+    energy = energy if energy > EPS * probes.fall else probes.fall or scales.value or 1.0
     metric = gain.diagonal + energy / scales.variables.size / scales.variables**2
     if term is not None and not term.convex and any_of(probes.point.x):
         metric = metric + 2 * length_of(subgradient) / length_of(probes.point.x)
@@ -97,22 +122,16 @@ def _face(descent: Descent, held: Array, nudge: Array, metric: Array) -> Face:
 
 
 def _hessian_products(probes: Probes, scales: Array) -> Callable[[Array], Array]:
-    """With the Lagrangian's Hessian, just far enough inside for a probe in any direction."""
-    if (exact := probes.exact_hessian) is not None:
-        return lambda direction: exact @ direction
-    centre, room, base = probes.point.x, np.zeros(scales.size), None
+    """With the Lagrangian's Hessian. Nothing is evaluated before the first is asked for."""
+    moves = probes.multipliers.y_bounds == 0
+    prepared = cache(lambda: probes.curvature_within(probes.length * scales * moves))
 
     def product(direction: Array) -> Array:
-        nonlocal centre, room, base
-        if base is None:
-            moves = probes.multipliers.y_bounds == 0
-            centre, room = probes.segment(probes.length * scales * moves) or (centre, room)
-            has_moved = any_of(centre != probes.point.x)
-            base = probes.gradient(centre) if has_moved else probes.base_gradient
+        room, change_over = prepared()
         t = 1 / np.float64(largest(np.abs(direction)[room > 0] / room[room > 0]))
         if not t < np.inf:
             return np.full(direction.size, np.nan)
-        return (probes.gradient(probes.clipped(centre + t * direction * (room > 0))) - base) / t
+        return change_over(t * direction * (room > 0)) / t
 
     return product
 
@@ -152,9 +171,9 @@ def _least_curvature(
         )
         projected = directions.dot(products.T)
         values, vectors = np.linalg.eigh((projected + projected.T) / 2)
-        if values[0] < -_CONVERGED * max(values[-1], 1.0):
+        if values[0] < -_CLEARLY_NEGATIVE * max(values[-1], 1.0):
             break
     if not values.size:
         return None
     direction = vectors[:, 0].dot(directions) + _SCATTER * directions[0]
-    return values[0] / max(largest(np.abs(values)), _FLAT), direction
+    return values[0] / max(largest(np.abs(values)), 1.0), direction

@@ -226,16 +226,9 @@ def _estimated_diagonal(probes: Probes, scales: Scales) -> Array:
     lengths, diagonal = scales.variables, np.zeros(point.x.size)
     for _ in range(3):
         squares = np.zeros(point.x.size)
-        segment = probes.segment(10 * _HESSIAN_STEP * lengths)
-        if segment is None:
-            break
-        centre, half = segment
-        base = probes.base_gradient
-        if not np.array_equal(centre, point.x):
-            base = probes.gradient(centre)
+        half, change_over = probes.curvature_within(10 * _HESSIAN_STEP * lengths)
         for _ in range(_DIRECTIONS):
-            signs = rng.choice([-1.0, 1.0], half.size)
-            change = probes.gradient(probes.clipped(centre + signs * half)) - base
+            change = change_over(rng.choice([-1.0, 1.0], half.size) * half)
             squares += np.nan_to_num(change * change, posinf=0.0)
         diagonal = np.where(half > 0, np.sqrt(squares / _DIRECTIONS) / half, 0.0)
         # Half a step towards equal row norms, as in Ruiz's iteration.

@@ -17,6 +17,8 @@ from ippg.solver.optimality.probes import Probes
 #: Two numbers are equal, or one is 0, to this share. Differences break a symmetry by about 1e-8,
 #: and the way to a saddle point widens that.
 _EQUAL = 1e-5
+#: Among many variables the share is less, so that chance gives cause only this often.
+_BY_CHANCE, _ROUNDING = 0.03, 1e-10
 
 
 class Suspects(NamedTuple):
@@ -74,7 +76,7 @@ def suspects(probes: Probes, gain: Gain, everything: bool) -> Suspects | None:
     if everything:
         return Suspects(free, np.full(x.size, -1), way, slack_bounds, slack_rows)
     distances = np.abs(way) / scales
-    alone = free & (slack_bounds | (distances <= _EQUAL))
+    alone = free & (slack_bounds | (distances <= min(_EQUAL, _BY_CHANCE / x.size)))
     groups = _groups(probes, distances, (free & ~alone).nonzero()[0])
     variables = alone | (groups >= 0)
     return Suspects(variables, groups, way, slack_bounds, slack_rows) if any_of(variables) else None
@@ -95,7 +97,8 @@ def _groups(probes: Probes, distances: Array, among: Array) -> Array:
     """Of variables that have come equally far, and that the start did not tell apart."""
     groups, start = np.full(distances.size, -1), probes.criteria.start
     order = among[distances[among].argsort()]
-    linked = _equal_neighbours(distances[order])
+    share = min(_EQUAL, max(_BY_CHANCE / (order.size + 1) ** 2, _ROUNDING))
+    linked = _equal_neighbours(distances[order], share)
     if not any_of(linked):
         return groups
     slopes, places = np.abs(start.gradient[order]), np.abs(probes.criteria.scaling.origin[order])
@@ -106,5 +109,5 @@ def _groups(probes: Probes, distances: Array, among: Array) -> Array:
     return groups
 
 
-def _equal_neighbours(values: Array) -> Array:
-    return np.abs(values[1:] - values[:-1]) <= _EQUAL * values[1:]
+def _equal_neighbours(values: Array, share: float = _EQUAL) -> Array:
+    return np.abs(values[1:] - values[:-1]) <= share * values[1:]

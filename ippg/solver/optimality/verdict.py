@@ -29,6 +29,7 @@ from ippg.solver.optimality.direct_search import lower_point
 from ippg.solver.optimality.finding import Finding, judged, surveyed
 from ippg.solver.optimality.first_order import excess
 from ippg.solver.optimality.gain import Evidence
+from ippg.solver.optimality.lost_parameter import lost_parameter
 from ippg.solver.optimality.plateau import find_plateau
 from ippg.solver.optimality.residual import error_is_harmless, residual_at
 from ippg.solver.optimality.saddle import below_saddle
@@ -137,7 +138,7 @@ class Judge:
         if self.last is not None:
             return self.last[1].roughness.matters
         is_short = reason is Stop.NO_PROGRESS and finding.stopped_short
-        return is_short or finding.error_may_hide_a_valley
+        return is_short or finding.error_may_hide_a_valley or finding.has_implausible_curvature
 
     def _without_the_long_way(self, finding: Finding) -> Remeasure | None:
         """One variable that has come very far must not excuse the others."""
@@ -164,7 +165,7 @@ class Judge:
         if (descent := self._off_a_saddle(finding, evidence)) is not None:
             return descent
         remark = diagnosis.accuracy_remark(finding)
-        if (plateau := find_plateau(probes, gain)) is not None:
+        if (plateau := lost_parameter(probes, gain, find_plateau(probes, gain))) is not None:
             if plateau.lower is not None and self._may_descend(finding):
                 return self._descend(finding, plateau.lower)
             if plateau.is_shelf:
@@ -248,7 +249,8 @@ class Judge:
             found.roughness, self.met_kink, reason is Stop.NOT_FINITE, self.was_degenerate
         )
         if (cause := diagnosis.cause_of_stall(finding, signs)) is not None:
-            return Stalled(finding.state, cause)
+            descent = self._off_a_saddle(finding, evidence) if finding.gain.feasible else None
+            return descent or Stalled(finding.state, cause)
         return self._beyond_first_order(finding, evidence)
 
     def _of_first_order(self, candidate: Candidate, recent: Sequence[Point]) -> Verdict:
