@@ -107,6 +107,8 @@ class InverseBFGS:
     def solve(self, vector: Array, free: Array | None = None) -> Array:
         """H @ vector. With `free`, the pairs are cut down to those entries; so must `vector` be."""
         steps, changes = self._steps, self._changes
+        if not self.count:
+            return self.first * vector
         inverse = self._inverse_triangle(free)
         shares = inverse.dot(steps.dot(vector))
         image = vector - shares.dot(changes)

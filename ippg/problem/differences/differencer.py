@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ippg.arrays import EPS, Array, Matrix
+from ippg.arrays import EPS, Array, Matrix, length_of
 from ippg.problem.differences.colouring import Colouring
 from ippg.problem.differences.region import Region
 from ippg.problem.differences.rule import CENTRAL, COMPLEX, FORWARD, Rule
@@ -104,6 +104,9 @@ class Differencer:
         return self._real(value, region, typical_x, CENTRAL)
 
     def _real(self, value: Array, region: Region, typical_x: Array, scheme: str) -> Derivative:
+        is_plain = scheme == FORWARD and self.colouring is None and region.verify is None
+        if is_plain and (plain := self._unhindered(value, region, typical_x)) is not None:
+            return plain
         key = self.rule, scheme, self.precision, id(self.fitted)
         if (steps := region.steps.get(key)) is None:
             lengths, order = self.steps(region, typical_x, scheme), 1 if scheme == FORWARD else 2
@@ -123,6 +126,28 @@ class Differencer:
             sweep.samples,
             sweep.tilted_samples,
         )
+
+    def _unhindered(self, value: Array, region: Region, typical_x: Array) -> Derivative | None:
+        """Forward differences where every variable has room, which is the usual case.
+
+        A sweep would take the same steps, but its bookkeeping costs more than a cheap function.
+        """
+        x, n = region.x, typical_x.size
+        if self.rule.has_steps or n * n > BATCH_ENTRIES:
+            return None
+        lengths = self.lengths(x, typical_x, FORWARD)
+        if np.count_nonzero(lengths + lengths <= region.up) < n or not length_of(value) < np.inf:
+            return None
+        targets, probes = x + lengths, np.empty((n, n))
+        probes[:] = x
+        probes.ravel()[:: n + 1] = targets
+        values, offsets = self.sample(probes), targets - x
+        inverse = np.reciprocal(offsets)
+        matrix = (values - value).T * inverse
+        if not length_of(matrix.ravel("K")) < np.inf:
+            return None
+        samples = [(np.arange(n), targets, values)]
+        return Derivative(matrix, self.precision * inverse, 0.5 * offsets, samples)
 
     def _swept(self, value: Array, region: Region, steps: Steps) -> Sweep:
         if self.colouring is None:

@@ -6,7 +6,7 @@ as the preconditioner, so a poor one costs probes, but cannot pass a point.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -45,12 +45,24 @@ class Estimate(NamedTuple):
 
 class Decrement:
     def __init__(
-        self, probes: Probes, face: Face, model: Curvature, exact: Any, scales: Array
+        self,
+        probes: Probes,
+        face: Face,
+        model: Curvature,
+        exact: Any,
+        scales: Array,
+        inverse: Callable[[Array, Array | None], Array] | None = None,
     ) -> None:
-        """`exact` is the true Hessian, or None if it has to be probed."""
+        """`exact` is the true Hessian, or None if it has to be probed. `inverse` is the model's."""
         self.probes, self.face, self.exact, self.scales = probes, face, exact, scales
-        self.model = model.plus(_REGULARIZATION * face.diagonal)
-        self.solve: Solve | None = face.factor(self.model)
+        self.solve: Solve | None
+        if inverse is None:
+            self.model = model.plus(_REGULARIZATION * face.diagonal)
+            self.solve = face.factor(self.model)
+        else:
+            free = face.g.jacobian.apply(np.ones(scales.size))
+            mask = None if np.count_nonzero(free) == free.size else free
+            self.solve = lambda a, b: (inverse(a * free, mask), b)
         self.unmoved = np.zeros(face.normals.shape[0])
 
     def estimates(self, residual: Array, error: Array, horizon: float) -> Iterator[Estimate]:

@@ -9,7 +9,7 @@ Differenced derivatives must also agree with the values along a line.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -60,6 +60,7 @@ class Evidence(NamedTuple):
     most_probes: int = 3
     horizon: float = HORIZON
     hessian: Matrix | None = None  # what stands in for the exact one
+    inverse: Callable[[Array, Array | None], Array] | None = None  # as in `State`
 
 
 class Gain(NamedTuple):
@@ -145,7 +146,7 @@ def _on_the_face(
     face = active_face(probes.problem, point, probes.multipliers, positive)
     model = Curvature(positive) if evidence.model is None else evidence.model
     exact = probes.exact_hessian if evidence.hessian is None else evidence.hessian
-    decrement = Decrement(probes, face, model, exact, gain.scales.variables)
+    decrement = Decrement(probes, face, model, exact, gain.scales.variables, evidence.inverse)
     if decrement.solve is None:
         return gain
     # The rounding of x tilts the gradient across a valley, and must not excuse a slope along it.

@@ -45,6 +45,11 @@ class Tolerances(NamedTuple):
     residual: float
     first_value: float  # of the objective, at the start
 
+    @property
+    def longest_step(self) -> float:
+        """Of a model that has converged, in the variables' scales."""
+        return _STEP * self.dual
+
     def could_stop(self, gain: float, point: Point, g: float | None) -> bool:
         """A test without scales, which spares the others far from a solution."""
         magnitude = abs(point.f) + abs(g or 0.0) + abs(self.first_value)
@@ -64,7 +69,7 @@ class Tolerances(NamedTuple):
             return False
         # After a start far out, a scale may exceed anything that the user would call x's size.
         sizes = np.minimum(scales.variables, np.maximum(np.abs(point.x), 1.0))
-        return largest(np.abs(step) / sizes) <= _STEP * self.dual
+        return largest(np.abs(step) / sizes) <= self.longest_step
 
     def negligible_gain(self, scales: Scales) -> float:
         """A gain that counts as none, however long the step."""

@@ -101,12 +101,15 @@ class Judge:
         state, strict, reason = candidate.state, candidate.strict, candidate.reason
         if self.criteria.problem.matrix_free or state.first_order:
             return self._of_first_order(candidate, recent)
-        model = None if state.hessian is None else state.hessian()
+        if state.inverse is None:
+            model, inverse = None if state.hessian is None else state.hessian(), None
+        else:
+            model, inverse = Curvature(state.inverse[0]()), state.inverse[1]
         is_forward = state.point.truncation is not None and reason is not Stop.SLOW
         if is_forward and not self._forward_may_do(state, model):
             return self._with_central_differences(state, strict, model)
         most_probes = 1 if reason is Stop.SLOW else _LEAST_PROBES + nit // _STEPS_PER_PROBE
-        evidence = Evidence(model, recent, None, most_probes)
+        evidence = Evidence(model, recent, None, most_probes, inverse=inverse)
         finding = judged(self.criteria, state, strict, evidence)
         if (afresh := self._without_the_long_way(finding)) is not None:
             return afresh

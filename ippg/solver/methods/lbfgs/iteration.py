@@ -37,13 +37,19 @@ def run(problem: Problem, settings: Settings, start: Start, monitor: Monitor) ->
     search = LineSearch(problem, term, monitor, start)
     model = _first_model(problem, settings, start, search.differenced)
 
+    # The verdict's test of differences needs more digits than a product with the pairs has.
+    is_plain = problem.term is None and not search.differenced
+    inverse = (model.diagonal, model.solve) if is_plain else None
+
     def hessian(x: Array) -> Curvature:
         return model.curvature().plus(-term.remainder_curvature(x))
 
     def state_at(iterate: Iterate, may_be_final: bool) -> State:
         point = iterate.point
         multipliers, curvature = partial(term.multipliers, point), partial(hessian, point.x)
-        return State(point, iterate.g, multipliers, 0.0, model.save, may_be_final, curvature)
+        return State(
+            point, iterate.g, multipliers, 0.0, model.save, may_be_final, curvature, inverse=inverse
+        )
 
     orthant, point = term.box, start.point
     iterate = orthant.iterate(point, term.value(point.x), term.smooth_gradient(point))
