@@ -29,8 +29,8 @@ from ippg.solver.state import Ending, Run, State, Status
 _NEARLY_FEASIBLE = 1e-6
 #: The steps that one minimisation of the violation may take.
 _MOST_STEPS = 500
-#: Seeded starts for it, and their spread in the variables' magnitudes.
-_PERTURBATIONS, _SPREAD = 2, 0.3
+#: The spreads of seeded starts for it, in the variables' magnitudes.
+_SPREADS = 0.3, 2.0, 10.0
 #: A method is restarted from a feasible point this often.
 _MOST_RESTARTS = 3
 
@@ -132,8 +132,8 @@ class Feasibility:
         if several and point.x is not origin:
             yield origin
         rng = np.random.default_rng(self.restarts)
-        for count in range(1, 1 + several * _PERTURBATIONS):
-            move = _SPREAD * count * self.monitor.scaling.typical * rng.normal(size=problem.n)
+        for spread in _SPREADS if several else ():
+            move = spread * self.monitor.scaling.typical * rng.normal(size=problem.n)
             is_outside = (origin + move < problem.lb) | (origin + move > problem.ub)
             yield np.clip(origin + np.where(is_outside, -move, move), problem.lb, problem.ub)
 

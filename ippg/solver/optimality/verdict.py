@@ -252,8 +252,7 @@ class Judge:
             found.roughness, self.met_kink, reason is Stop.NOT_FINITE, self.was_degenerate
         )
         if (cause := diagnosis.cause_of_stall(finding, signs)) is not None:
-            descent = self._off_a_saddle(finding, evidence) if finding.gain.feasible else None
-            return descent or Stalled(finding.state, cause)
+            return Stalled(finding.state, cause)
         return self._beyond_first_order(finding, evidence)
 
     def _of_first_order(self, candidate: Candidate, recent: Sequence[Point]) -> Verdict:
