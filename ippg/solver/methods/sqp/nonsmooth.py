@@ -172,11 +172,17 @@ class Nonsmooth:
         return sparse.csr_array(sparse.vstack([sparse.csr_array(jacobian), axes], "csr"))
 
     def solution_at(
-        self, x: Array, z: Array, end: Array, jacobian: Jacobian, gamma: Step, y: Array
+        self,
+        x: Array,
+        z: Array,
+        end: Array,
+        normal: Array,
+        jacobian: Jacobian,
+        gamma: Step,
+        y: Array,
     ) -> Solution | None:
         """The step from x to `end`, the prox of z. `y` covers the separate bounds too."""
-        m, normal, y_bounds = y.size - self.separate_bounds.size, (z - end) / gamma, None
-        value = jacobian.value
+        m, value, y_bounds = y.size - self.separate_bounds.size, jacobian.value, None
         if self.g is None:
             value = 0.0
         elif self.has_kinks or (value is None and self.g.separable and not self.g.foreign):

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ippg.arrays import EPS, clip
 from ippg.solver.methods.sqp.nonsmooth import Nonsmooth
 from ippg.solver.methods.sqp.solvers import interior, lagrangian
 from ippg.solver.methods.sqp.solvers.program import Affordable, Limits, Program, Solution
@@ -83,8 +84,13 @@ class ProximalSolver:
 
     def _solution(self, best: ProxPoint, error: float) -> Solution | None:
         self.start, self.gamma, self.solved = best, best.gamma, error <= 1
-        x, y = self.program.x, best.guess.y
-        return self.term.solution_at(x, best.z, best.w, best.jacobian, best.gamma, y)
+        x, (d, y, _), term = self.program.x, best.guess, self.term
+        end, normal = best.w, (best.z - best.w) / best.gamma
+        if term.g is not None and term.has_kinks:
+            # The prox rounds as its argument does, which a long prox step puts far out.
+            aim, error = x + d, best.jacobian.apply(np.abs(best.z)) * (4 * EPS)
+            end = np.where(np.abs(end - aim) < error, clip(aim, term.kinks.lb, term.kinks.ub), end)
+        return term.solution_at(x, best.z, end, normal, best.jacobian, best.gamma, y)
 
     def _will_do(self, point: ProxPoint, limits: Limits) -> bool:
         """Whether an unfinished solve is near enough for the search to judge its step."""
