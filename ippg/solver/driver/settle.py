@@ -35,7 +35,7 @@ _MOST_ROUNDS, _MOST_PRODUCTS = 30, 1000
 _ROUNDINGS = 16 * EPS
 #: Ties and dust may change an entry of the Lagrangian's gradient by this share of its terms.
 _HARMLESS = 1e-6
-#: And they may raise the objective by this share.
+#: And they may raise the objective, or a violation, by this share.
 _HARMLESS_RISE = 1e-9
 _APART = (
     "x meets each term of `prox` within the tolerance, but no point near it is in all their sets "
@@ -51,10 +51,9 @@ class OnEntries(NamedTuple):
 
 
 def settled(problem: Problem, ending: Ending, differentiate: Differentiate) -> Ending:
-    if not isinstance(problem, LiftedProblem) or ending.status not in (
-        Status.SOLVED,
-        Status.STALLED,
-    ):
+    """After a limit or a callback's stop, the caller wants no further calls, so those stay."""
+    at_rest = ending.status in (Status.SOLVED, Status.STALLED)
+    if not (at_rest and isinstance(problem, LiftedProblem)):
         return ending
     settling = Settling(problem, ending.state, differentiate)
     if not (settling.simple or settling.counted_rows):
@@ -114,7 +113,9 @@ class Settling:
         new = self.differentiate(
             whole, problem.objective(whole), problem.constraint_values(whole), strict
         )
-        if not new.is_finite() or (thorough and not self._is_harmless(new)):
+        if not new.is_finite() or (
+            thorough and not (self._as_feasible(new) and self._as_optimal(new))
+        ):
             return None
         assert problem.term is not None
         g = problem.term.value(whole)
@@ -187,13 +188,29 @@ class Settling:
         """The distance to each set along its entry of `normals`, which this brings up to date."""
         gaps = {}
         for i, (term, entries) in enumerate(self.on_x):
-            if term.value(x[entries]) in (None, np.inf) if term.foreign else not term.finite:
+            inside = term.foreign and term.value(x[entries]) not in (None, np.inf)
+            if not (term.finite or inside):
                 missed = _projected(term, x[entries]) - x[entries]
                 if largest(np.abs(missed)) > 4 * term.noise * largest(np.abs(x[entries])):
                     normals[i], gaps[i] = np.bincount(entries, missed, len(x)), missed.dot(missed)
         return np.array([gaps.get(i, 0.0) for i in normals])
 
-    def _is_harmless(self, new: Point) -> bool:
+    def _as_feasible(self, new: Point) -> bool:
+        """Whether the constraints, and the sets under maps, are missed by about as little."""
+        problem, old, m = self.problem, self.state.point, self.problem.inner.m
+        sizes = abs(problem.unlifted(old).jacobian) @ np.abs(self.x)
+        parts = [(slice(0, m), sizes + np.abs(old.c[:m]))]
+        for image in problem.images:
+            if not (image.copies or image.term.finite):
+                rows = slice(m + image.rows.start, m + image.rows.stop)
+                parts.append((rows, largest(np.abs(old.x[problem.entries_of(image)]))))
+        before, after = (np.abs(c - clip(c, problem.c_lb, problem.c_ub)) for c in (old.c, new.c))
+        return all(
+            np.all(after[rows] <= 2 * largest(before[rows]) + _HARMLESS_RISE * size)
+            for rows, size in parts
+        )
+
+    def _as_optimal(self, new: Point) -> bool:
         problem, n = self.problem, len(self.x)
         old, (y, subgradient, y_bounds) = self.state.point, self.state.multipliers()
         own_y, of_links = np.split(y, [problem.inner.m])
