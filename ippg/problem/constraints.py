@@ -99,10 +99,12 @@ class ConstraintFunction:
         for block in blocks:
             block.rows = slice(self.m, self.m + len(block.lb))
             self.m = block.rows.stop
-        self.lb = np.concatenate([np.zeros(0), *(block.lb for block in blocks)])
-        self.ub = np.concatenate([np.zeros(0), *(block.ub for block in blocks)])
-        flags = np.concatenate([np.zeros(0, bool), *(block.keep_feasible for block in blocks)])
-        self.keep_feasible = flags & (self.lb != self.ub)
+        self.lb, self.ub, self.keep_feasible = np.zeros(0), np.zeros(0), np.zeros(0, bool)
+        if blocks:
+            self.lb = np.concatenate([block.lb for block in blocks], dtype=float)
+            self.ub = np.concatenate([block.ub for block in blocks], dtype=float)
+            flags = np.concatenate([block.keep_feasible for block in blocks])
+            self.keep_feasible = flags & (self.lb != self.ub)
 
         self._filled = [block for block in blocks if len(block.lb)]
         linear = [block for block in self._filled if isinstance(block, LinearBlock)]
@@ -152,6 +154,11 @@ class ConstraintFunction:
             return Linearization(self._assemble(parts))
 
         derivatives = {b: differ(c[b.rows], box, typical_x) for b, differ in self.differenced}
+        if len(self.bundles) == 1 and not self.linear_rows.size:  # its rows are all there are
+            ((_, whole),) = derivatives.items()
+            if isinstance(whole.matrix, np.ndarray) and whole.noise is not None:
+                error = _rounding_error(whole.matrix, whole.noise, x, c)
+                return Linearization(whole.matrix, error, whole.truncation, derivatives)
         errors: dict[Block, Matrix] = {}
         truncation = None
         for bundle, derivative in derivatives.items():
@@ -210,8 +217,10 @@ def larger(first: Array | None, second: Array | None) -> Array | None:
 
 
 def _row_indices(blocks: Sequence[Block]) -> Array:
+    if not blocks:
+        return np.zeros(0, int)
     ranges = (np.arange(block.rows.start, block.rows.stop) for block in blocks)
-    return np.concatenate([np.zeros(0, int), *ranges])
+    return np.concatenate(list(ranges))
 
 
 def _alike(blocks: list[NonlinearBlock]) -> list[list[NonlinearBlock]]:

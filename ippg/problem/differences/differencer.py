@@ -136,8 +136,13 @@ class Differencer:
         if self.rule.has_steps or n * n > BATCH_ENTRIES:
             return None
         lengths = self.lengths(x, typical_x, FORWARD)
-        if np.count_nonzero(lengths + lengths <= region.up) < n or not length_of(value) < np.inf:
+        if not length_of(value) < np.inf:
             return None
+        if np.count_nonzero(rises := lengths + lengths <= region.up) < n:
+            falls = (lengths > region.up) & (lengths + lengths <= region.down)
+            if np.count_nonzero(rises | falls) < n:
+                return None
+            lengths = np.where(rises, lengths, -lengths)
         targets, probes = x + lengths, np.empty((n, n))
         probes[:] = x
         probes.ravel()[:: n + 1] = targets
@@ -147,7 +152,7 @@ class Differencer:
         if not length_of(matrix.ravel("K")) < np.inf:
             return None
         samples = [(np.arange(n), targets, values)]
-        return Derivative(matrix, self.precision * inverse, 0.5 * offsets, samples)
+        return Derivative(matrix, self.precision * np.abs(inverse), 0.5 * np.abs(offsets), samples)
 
     def _swept(self, value: Array, region: Region, steps: Steps) -> Sweep:
         if self.colouring is None:

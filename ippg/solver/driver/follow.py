@@ -51,7 +51,7 @@ class Follower:
         self._far = ENDLESS * monitor.scaling.typical.min()
         self._milestone = 0, monitor.scaling.origin, 0.0
         self._ray_start: tuple[Point, float | None] = monitor.start, None
-        self._next_ray = _FIRST_RAY
+        self._next_ray, self._next_waypoint = _FIRST_RAY, 2
         self._first_g: float | None = None  # at the first iterate in its domain
         self._first_residual = 1.0
 
@@ -85,6 +85,8 @@ class Follower:
                 self.recent.append(point)
                 if is_new:
                     self.nit += 1
+                    if self.nit == self._next_waypoint and not state.may_be_final:
+                        self.monitor.waypoint, self._next_waypoint = point.x, 4 * self.nit
                     yield self._remembering(state, ending is not None)
                 if ending is not None:
                     return ending

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from ippg.arrays import Array
+from ippg.arrays import Array, any_of
 from ippg.problem.point import Point
 from ippg.problem.problem import Problem
 from ippg.solver import endings
@@ -19,12 +19,11 @@ FEASIBILITY_TOL = 1e-8
 
 
 def trivial_ending(problem: Problem, settings: Settings) -> Ending | None:
-    if not np.isfinite(problem.x0).all():
+    if np.count_nonzero(np.isfinite(problem.x0)) < problem.n:
         message = "`x0` is not finite. Replace its NaN and inf entries by numbers."
         return Ending(Status.NOT_FINITE, message, bare_start(problem))
-    gaps = problem.c_lb - problem.c_ub
-    if gaps.max(initial=0.0) > 0:
-        row = int(gaps.argmax())
+    if problem.m and any_of(problem.c_lb > problem.c_ub):
+        row = int(np.nanargmax(problem.c_lb - problem.c_ub))
         message = (
             f"The problem is infeasible: {problem.constraint_name(row)} has the lower limit "
             f"{problem.c_lb[row]:.16g}, above its upper limit {problem.c_ub[row]:.16g}. "
@@ -32,7 +31,7 @@ def trivial_ending(problem: Problem, settings: Settings) -> Ending | None:
         )
         problem.objective(problem.x0)  # for the result to show
         return Ending(Status.INFEASIBLE, message, bare_start(problem))
-    if problem.term is None and (problem.lb == problem.ub).all():
+    if problem.term is None and not any_of(problem.lb != problem.ub):
         return _all_fixed(problem, settings)
     return None
 

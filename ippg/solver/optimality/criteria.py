@@ -35,6 +35,8 @@ class Criteria:
         # Under constraints another digit costs about one step, but with limited memory many.
         residual = settings.dual_tol or (_RESIDUAL if problem.m else np.inf)
         self.tolerances = Tolerances(self.dual_tol, self.primal_tol, residual, start.f)
+        #: An iterate from the middle of the run.
+        self.waypoint = start.x
         # A start far out says nothing of how near zero the solution may be.
         self._typical_x = np.where(start.x == 0, scaling.typical, np.minimum(scaling.typical, 1.0))
 

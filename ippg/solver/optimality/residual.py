@@ -68,8 +68,12 @@ def gradient_error(point: Point, y: Array | None, diagonal: Array | None) -> Arr
 
 def error_is_harmless(point: Point, y: Array | None, diagonal: Array, scales: Scales) -> bool:
     """Whether forward differences are too accurate here for central ones to show anything new."""
-    error = gradient_error(point, y, diagonal)
-    # Where there is no curvature, the gradients that cancel are the measure.
     terms = np.abs(point.gradient) if y is None else gradient_terms(point, y)
+    return is_harmless(gradient_error(point, y, diagonal), terms, diagonal, scales)
+
+
+def is_harmless(slopes: Array, terms: Array, diagonal: Array, scales: Scales) -> bool:
+    """Whether slopes of this size are too small for any step to follow."""
+    # Where there is no curvature, the gradients that cancel are the measure.
     stiffness = diagonal + terms * terms / (terms.dot(scales.variables) + scales.variation)
-    return largest(error * error / stiffness) / 2 <= harmless_gain(scales)
+    return largest(slopes * slopes / stiffness) / 2 <= harmless_gain(scales)

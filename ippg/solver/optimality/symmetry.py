@@ -72,10 +72,12 @@ def suspects(probes: Probes, gain: Gain, everything: bool) -> Suspects | None:
         pushes = np.abs(y) * abs(point.jacobian).dot(scales)
         slack_rows = (y != 0) & (problem.c_lb < problem.c_ub) & (pushes <= faint)
 
-    way = x - probes.criteria.scaling.origin
+    origin = probes.criteria.scaling.origin
+    way = x - origin
     if everything:
         return Suspects(free, np.full(x.size, -1), way, slack_bounds, slack_rows)
-    distances = np.abs(way) / scales
+    # A symmetric run is so all the way, and another may end symmetric by chance.
+    distances = (np.abs(way) + np.abs(probes.criteria.waypoint - origin)) / scales
     alone = free & (slack_bounds | (distances <= min(_EQUAL, _BY_CHANCE / x.size)))
     groups = _groups(probes, distances, (free & ~alone).nonzero()[0])
     variables = alone | (groups >= 0)

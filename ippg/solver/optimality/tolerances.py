@@ -106,7 +106,7 @@ def beyond_doubt(scales: Scales) -> float:
 
 def harmless_gain(scales: Scales) -> float:
     """The same for the error of differences, whose bound is seldom attained."""
-    return 30 * _BEYOND_DOUBT * min(scales.value, scales.variation)
+    return 100 * _BEYOND_DOUBT * min(scales.value, scales.variation)
 
 
 def _looks_small(share: float, step: Array, point: Point, scales: Scales, diagonal: Array) -> bool:

@@ -31,7 +31,7 @@ from ippg.solver.optimality.first_order import excess
 from ippg.solver.optimality.gain import Evidence
 from ippg.solver.optimality.lost_parameter import lost_parameter
 from ippg.solver.optimality.plateau import find_plateau
-from ippg.solver.optimality.residual import error_is_harmless, residual_at
+from ippg.solver.optimality.residual import error_is_harmless, is_harmless, residual_at
 from ippg.solver.optimality.saddle import below_saddle
 from ippg.solver.optimality.survey import Survey
 from ippg.solver.optimality.symmetry import suspects
@@ -107,7 +107,10 @@ class Judge:
             model, inverse = Curvature(state.inverse[0]()), state.inverse[1]
         is_forward = state.point.truncation is not None and reason is not Stop.SLOW
         if is_forward and not self._forward_may_do(state, model):
-            return self._with_central_differences(state, strict, model)
+            sharper = self._with_central_differences(state, strict, model)
+            state, is_forward = state._replace(point=sharper.start.point), False
+            if not self._is_stationary(state, model):
+                return sharper
         most_probes = 1 if reason is Stop.SLOW else _LEAST_PROBES + nit // _STEPS_PER_PROBE
         evidence = Evidence(model, recent, None, most_probes, inverse=inverse)
         finding = judged(self.criteria, state, strict, evidence)
@@ -274,6 +277,15 @@ class Judge:
         diagonal = model.absolute_diagonal()
         scales = self.criteria.scaling.at(point, state.g, diagonal)
         return error_is_harmless(point, multipliers.y, diagonal, scales)
+
+    def _is_stationary(self, state: State, model: Curvature | None) -> bool:
+        """Whether the method would stop at once, by its own model."""
+        if model is None or self.criteria.dual_tol < DUAL_TOL:
+            return False
+        point, multipliers, diagonal = state.point, state.multipliers(), model.absolute_diagonal()
+        residual = residual_at(point, multipliers)
+        scales = self.criteria.scaling.at(point, state.g, diagonal)
+        return is_harmless(residual.values, residual.terms, diagonal, scales)
 
     def _surveyed(self, finding: Finding, reason: Stop, affordable: int) -> tuple[Finding, Survey]:
         self._widen_scales(finding)
