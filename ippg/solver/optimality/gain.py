@@ -156,19 +156,25 @@ def _on_the_face(
     for count, estimate in enumerate(
         decrement.estimates(residual.values, error, evidence.horizon), 1
     ):
+        unexplained = np.maximum(np.abs(estimate.unexplained) - error, 0.0)
+        if _leaves_no_doubt(gain, unexplained):
+            break
         if estimate.probe is not None and diagonal.has_gaps:
             diagonal.add(estimate.probe)
             gain = _by_single_variables(probes, diagonal.best(), evidence)
-        unexplained = np.maximum(np.abs(estimate.unexplained) - error, 0.0)
-        doubt = largest(unexplained * unexplained / gain.stiffness) / 2
-        if gain.is_negligible and not doubt > beyond_doubt(gain.scales):
-            break
+            if _leaves_no_doubt(gain, unexplained):
+                break
         out_of_probes = most_probes <= count < point.x.size
         if out_of_probes or count >= point.x.size or estimate.gain > _FAR * gain.allowed > 0:
             break
     if estimate is None:  # no probe was possible
         return gain if diagonal.is_measured else gain._replace(left=np.inf)
     return gain._replace(left=max(gain.left, estimate.gain), out_of_probes=out_of_probes)
+
+
+def _leaves_no_doubt(gain: Gain, unexplained: Array) -> bool:
+    doubt = largest(unexplained * unexplained / gain.stiffness) / 2
+    return gain.is_negligible and not doubt > beyond_doubt(gain.scales)
 
 
 def _by_single_variables(probes: Probes, diagonal: Array, evidence: Evidence) -> Gain:
