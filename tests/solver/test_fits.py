@@ -299,6 +299,7 @@ def test_autodiff_gives_the_jacobian(library):
         ({"jac": jacobian}, ValueError, r"Composed\(op, r, jac=...\)"),
         ({"method": "ip-fb"}, ValueError, "'ip-fb' needs a prox"),
         ({"prox": squares(jac=lambda b: jacobian(b).T)}, ValueError, "looks transposed"),
+        ({"prox": squares(lambda b: b + 1j)}, ValueError, "real and imaginary parts"),
         ({"prox": squares(lambda b: None)}, ValueError, "`return` missing"),
         ({"prox": squares(lambda b: b[b > 0.2])}, ValueError, "as many at every x"),
         ({"prox": P.Composed(P.L1([1, 2]), residual)}, ValueError, "does not fit the 25 values"),
@@ -312,3 +313,29 @@ def test_bad_input(keywords, error, words):
 def test_r_that_is_not_finite_at_the_start():
     for loss in (P.SumSquares(), P.L1()):
         assert minimize_ip(None, START, P.Composed(loss, lambda b: b * np.nan)).status == 5
+
+
+def test_a_peak_that_has_left_the_data_is_no_success():
+    def r(b):
+        return b[0] * np.exp(-TIMES) + np.exp(-((TIMES - b[1]) ** 2)) - 2 * np.exp(-TIMES) + 0.1
+
+    res = minimize_ip(None, [1, 5], squares(r, jac="cs"))
+    assert res.status == 4
+    assert "plateau" in res.message
+    assert "x[1]" in res.message
+
+
+def test_parameters_that_run_off_together_are_no_success():
+    """The data is a line, which this curve nears only as its size grows and its rate falls."""
+    fit = squares(lambda b: b[0] * TIMES / (b[1] + TIMES) - TIMES - 0.1 * TIMES**2, jac="cs")
+    assert not minimize_ip(None, [1, 1], fit, bounds=[(0.1, None)] * 2).success
+
+
+def test_a_minimum_where_the_jacobian_is_singular_is_a_success():
+    """Jennrich and Sampson's function, whose two rates are equal there."""
+    i = np.arange(1, 11)
+    res = minimize_ip(
+        None, [0.3, 0.4], squares(lambda x: 2 + 2 * i - np.exp(np.outer(i, x)).sum(1))
+    )
+    assert res.success
+    assert 2 * res.fun == pytest.approx(124.362, abs=1e-3)

@@ -1,14 +1,15 @@
 """The prox-linear method: the path for terms g(r(x)).
 
-Its model replaces r by r + J d and keeps g, the bounds and the constraints as they are. For a sum of
-squares that is Gauss-Newton, with Levenberg and Marquardt's damping. Read in order:
+Its model replaces r by r + J d and keeps g, the bounds and the constraints as they are. For a sum
+of squares that is Gauss-Newton, with Levenberg and Marquardt's damping. Read in order:
 
     iteration.py  the main loop
     model.py      the model at an iterate, a step, and what a solver of the subproblem offers
     models.py     how each model is built, with the metric of its trust region
     secant.py     the curvature that the model leaves out, learnt for large residuals
-    direct.py     the subproblem with smooth terms and bounds alone, by Newton's method
-    damped.py     its linear systems
+    direct.py     the subproblem with smooth terms and bounds alone, and its damping
+    piecewise.py  its least where a bound or a bend of a term is met
+    damped.py     their linear systems
     nested.py     any other subproblem, by the method that suits it
     search.py     the trust-region loop that calls the user's functions
 """

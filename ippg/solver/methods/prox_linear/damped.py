@@ -8,12 +8,15 @@ from typing import TypeAlias
 import numpy as np
 from scipy.linalg import lapack
 
-from ippg.arrays import EPS, Array
+from ippg.arrays import EPS, Array, Matrix, dense
 from ippg.hessians.curvature import Curvature
 from ippg.jacobians import Diagonal
 from ippg.kkt.systems import Linearized, factor
+from ippg.problem.matrices import scale_rows
 
 Solve: TypeAlias = Callable[[Array], Array]
+#: J and the diagonal of W.
+Root: TypeAlias = tuple[Matrix, Array]
 
 #: Under this reciprocal condition number, the squaring of J has lost most digits.
 _LOST = 1e-12
@@ -22,11 +25,11 @@ _LEAST_SPARSE = 1e-14
 
 
 def factor_damped(
-    curvature: Curvature, damping: float, metric: Array, free: Array | None, root: Callable | None
+    curvature: Curvature, damping: float, metric: Array, free: Array | None, root: Root | None
 ) -> Solve | None:
     """A solver with curvature + damping * metric, or None if that is not positive definite.
 
-    `root` gives a dense R with R.T @ R = curvature, if there is one.
+    `root` is given if the curvature is J.T @ W @ J and no more.
     """
     if not curvature.is_dense:
         return _by_kkt_layer(curvature.plus(max(damping, _LEAST_SPARSE) * metric), metric, free)
@@ -34,7 +37,7 @@ def factor_damped(
     if damping > EPS:
         matrix = matrix.copy()
         matrix.ravel()[:: metric.size + 1] += damping * metric
-    chosen = None if free is None else free.nonzero()[0]
+    chosen = None if free is None or np.count_nonzero(free) == free.size else free.nonzero()[0]
     if chosen is not None:
         if not chosen.size:
             return np.zeros_like
@@ -44,7 +47,8 @@ def factor_damped(
         if failed:
             return None
     elif failed or (damping < _LOST and _reciprocal_condition(matrix, upper) < _LOST):
-        stacked = np.vstack([root(), np.diag(np.sqrt(damping * metric))])
+        rows = dense(scale_rows(root[0], np.sqrt(root[1])))
+        stacked = np.vstack([rows, np.diag(np.sqrt(damping * metric))])
         upper = lapack.dgeqrf(stacked if chosen is None else stacked[:, chosen])[0][: len(matrix)]
     if chosen is None:
         return lambda right: lapack.dpotrs(upper, right)[0]

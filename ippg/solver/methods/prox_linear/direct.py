@@ -8,17 +8,14 @@ from __future__ import annotations
 
 from functools import partial
 from math import sqrt
-from typing import NamedTuple
 
 import numpy as np
 
-from ippg.arrays import EPS, Array, Matrix, any_of, dense
-from ippg.hessians.curvature import Curvature
-from ippg.problem.fit.objective import gauss_newton
+from ippg.arrays import EPS, Array, any_of
 from ippg.problem.fit.problem import FitPoint, FitProblem
-from ippg.problem.matrices import scale_rows
-from ippg.solver.methods.prox_linear.damped import Solve, factor_damped
+from ippg.solver.methods.prox_linear.damped import Root, factor_damped
 from ippg.solver.methods.prox_linear.model import Model, Step, convexified, summed
+from ippg.solver.methods.prox_linear.piecewise import DampedModel, free_at
 from ippg.solver.monitor import Monitor
 from ippg.solver.optimality.residual import gradient_error
 from ippg.solver.state import Multipliers, State
@@ -32,17 +29,8 @@ _LEAST_DAMPING = 1e-28
 _STEP, _ANGLE = 3.0, 10.0
 #: Forward differences will do while a bound on their effect is this many times the tolerance.
 _DRIFT = 30.0
-#: Newton's steps end once the next would add this share to the fall, or after so many.
-_ENOUGH, _MOST_ROUNDS = 1e-4, 30
-
-
-class _Inner(NamedTuple):
-    """The damped model at a point."""
-
-    x: Array
-    value: float
-    gradient: Array
-    weights: Array
+#: The damping is changed this often at most, and only while that adds this share to the fall.
+_MOST_ROUNDS, _ENOUGH = 30, 1e-4
 
 
 class Direct:
@@ -59,13 +47,15 @@ class Direct:
         self.model, self.point, self.tangent = model, model.point, model.point.tangent
         self.secant = model.secant
         self.curvature = summed(self.tangent.gauss_newton, self.secant)
-        self.free = self._free_at(self.point.x, self.point.gradient) if self.bounded else None
+        self.free = (
+            free_at(self.problem, self.point.x, self.point.gradient) if self.bounded else None
+        )
 
     def within(self, radius: float) -> Step | None:
         """The damping solves the secular equation, by Newton's method on 1 / length."""
         metric, downhill, damping = self.model.metric, -self.point.gradient, _LEAST_DAMPING
         for _ in range(_MOST_ROUNDS):
-            solve = self._factor(self.curvature, self.tangent.weights, damping, self.free)
+            solve = factor_damped(self.curvature, damping, metric, self.free, self._root())
             if solve is None and self.secant is self.model.secant is not None:
                 # The curvature of f is needed, but that of z was only a guess.
                 self.secant = convexified(self.model) if self.problem.has_fun else None
@@ -77,7 +67,8 @@ class Direct:
                 length = sqrt(d.dot(weighted))
                 if length <= _LONGEST * radius:
                     self.solve = solve
-                    return self._least(self.tangent.z, d, 0.0, -downhill, damping)
+                    step = self._least(self.tangent.z, d, 0.0, -downhill, damping)
+                    return step if self.quadratic else self._lengthened(step, radius)
                 more = (length / radius - 1) * length * length / weighted.dot(solve(weighted))
             damping += more if solve is not None and 0 < more < np.inf else max(9 * damping, EPS)
         return None
@@ -111,6 +102,9 @@ class Direct:
         )
         return State(point, g, multipliers, 0.0, dict, may_be_final, lambda: curvature)
 
+    def _root(self) -> Root | None:
+        return None if self.secant is not None else (self.tangent.jacobian, self.tangent.weights)
+
     def _sharpened(self, monitor: Monitor) -> bool:
         """Where J is ill-conditioned, a small error in the gradient moves the least far."""
         diagonal = self.curvature.absolute_diagonal()
@@ -119,87 +113,38 @@ class Direct:
         is_far = any_of(drift > _DRIFT * monitor.dual_tol * scales.variables)
         return is_far and monitor.sharpen(scales)
 
+    def _lengthened(self, step: Step, radius: float) -> Step:
+        """Residuals that reach a term's curved part shorten a step, so it needs less damping.
+
+        The length then grows at most as the inverse of the damping, so no try is too long.
+        """
+        for _ in range(_MOST_ROUNDS):
+            if not (step.damping > EPS and 0 < 2 * step.length < radius):
+                break
+            shorter, damping = step, step.damping * step.length / radius
+            step = self._by_projected_newton(self.tangent.z, 0.0, damping, step.x)
+            if not step.predicted > (1 + _ENOUGH) * shorter.predicted:
+                break
+        return step
+
     def _least(self, z: Array, d: Array, rise: float, gradient: Array, damping: float) -> Step:
         """d is Newton's step for `gradient`, and z adds `rise` to the model before any step."""
-        problem, metric, x = self.problem, self.model.metric, self.point.x + d
-        fall = -gradient.dot(d) / 2
+        problem, x = self.problem, self.point.x + d
         if not self.quadratic or (self.bounded and any_of((x < problem.lb) | (x > problem.ub))):
-            x, fall = self._by_projected_newton(z, damping)
-            d = x - self.point.x
-        square = d.dot(metric * d)
-        return Step(x, d, sqrt(square), fall + damping * square / 2 - rise, damping)
+            return self._by_projected_newton(z, rise, damping)
+        return self._step(x, d, -gradient.dot(d) / 2 - rise, damping)
 
-    def _by_projected_newton(self, z: Array, damping: float) -> tuple[Array, float]:
-        """The least of the damped model within the bounds, and the fall to there."""
-        here, fall = self._inner_at(z, self.point.x, damping), 0.0
-        curvature, weights = self.curvature, self.tangent.weights
-        for _ in range(_MOST_ROUNDS):
-            if any_of(here.weights != weights):
-                weights = here.weights
-                curvature = summed(gauss_newton(self.tangent.jacobian, weights), self.secant)
-            direction = self._direction(here, curvature, damping)
-            if direction is None or not -here.gradient.dot(direction) > _ENOUGH * fall:
-                break
-            if (found := self._along(z, here, direction, damping)) is None:
-                break
-            here, fall = found[0], fall + found[1]
-        return here.x, fall
+    def _step(self, x: Array, d: Array, fall: float, damping: float) -> Step:
+        """`fall` is that of the damped model."""
+        square = d.dot(self.model.metric * d)
+        return Step(x, d, sqrt(square), fall + damping * square / 2, damping)
 
-    def _direction(self, here: _Inner, curvature: Curvature, damping: float) -> Array | None:
-        """Newton's, with those variables held that it would take out of their bounds at once."""
-        free = self._free_at(here.x, here.gradient) if self.bounded else None
-        # Residuals on a term's linear part may leave no curvature at all.
-        damping = max(damping, EPS * (np.count_nonzero(here.weights) < here.weights.size))
-        while (solve := self._factor(curvature, here.weights, damping, free)) is not None:
-            direction = solve(-here.gradient)
-            if free is None or not any_of(blocked := free & ~self._free_at(here.x, -direction)):
-                return direction
-            free = free & ~blocked
-        return None
-
-    def _along(
-        self, z: Array, here: _Inner, direction: Array, damping: float
-    ) -> tuple[_Inner, float] | None:
-        """A lower point on the projected ray, and the fall. The first bound is not passed over."""
-        lb, ub = self.problem.lb, self.problem.ub
-        limits = np.where(direction < 0, lb, ub)
-        reach = np.where(direction != 0, (limits - here.x) / direction, np.inf)
-        first, t, slope = reach.min(), 1.0, here.gradient.dot(direction)
-        for _ in range(_MOST_ROUNDS):
-            x = np.where(reach <= t, limits, np.minimum(np.maximum(here.x + t * direction, lb), ub))
-            there = self._inner_at(z, x, damping)
-            fall, expected = here.value - there.value, -here.gradient.dot(x - here.x)
-            if abs(fall) < sqrt(EPS) * abs(here.value):  # the slopes know more than the values
-                fall = (expected - there.gradient.dot(x - here.x)) / 2
-            if fall > 0.1 * expected > 0:
-                return there, fall
-            vertex = t * slope / (2 * (t * slope + fall))  # of the parabola, as a share of t
-            shorter = t * min(max(vertex, 0.05), 0.5) if vertex > 0 else t / 2
-            t = first if shorter < first < t else shorter
-        return None
-
-    def _inner_at(self, z: Array, x: Array, damping: float) -> _Inner:
-        tangent, d = self.tangent, x - self.point.x
-        value, slopes, weights = self.terms_at(z + tangent.jacobian.dot(d))
-        curved, own = damping * self.model.metric * d, tangent.own.gradient
-        if self.secant is not None:
-            curved += self.secant.times(d)
-        gradient = slopes @ tangent.jacobian + own + curved
-        return _Inner(x, value + d.dot(own + curved / 2), gradient, weights)
-
-    def _factor(
-        self, curvature: Curvature, weights: Array, damping: float, free: Array | None
-    ) -> Solve | None:
-        root = None if self.secant is not None else partial(_root, self.tangent.jacobian, weights)
-        return factor_damped(curvature, damping, self.model.metric, free, root)
-
-    def _free_at(self, x: Array, gradient: Array) -> Array:
-        lb, ub = self.problem.lb, self.problem.ub
-        return ((x > lb) | (gradient <= 0)) & ((x < ub) | (gradient >= 0)) & (lb < ub)
-
-
-def _root(jacobian: Matrix, weights: Array) -> Array:
-    return dense(scale_rows(jacobian, np.sqrt(weights)))
+    def _by_projected_newton(
+        self, z: Array, rise: float, damping: float, guess: Array | None = None
+    ) -> Step:
+        damped = DampedModel(self.problem, self.model, self.secant, z, damping, self.quadratic)
+        x, fall = damped.least(self.curvature, guess)
+        return self._step(x, x - self.point.x, fall - rise, damping)
 
 
 def _multipliers(x: Array, gradient: Array, lb: Array, ub: Array) -> Multipliers:

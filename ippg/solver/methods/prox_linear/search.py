@@ -20,7 +20,7 @@ _ACCEPTED, _POOR, _GOOD = 1e-4, 0.25, 0.75
 #: Within this of the prediction z is as good as linear, and the radius grows tenfold.
 _LINEAR = 1e-6
 #: A step gets up to this many second-order corrections, each under this share of its length.
-_CORRECTIONS, _LONGEST_CORRECTION = 3, 0.5
+_CORRECTIONS, _LONGEST_CORRECTION = 8, 0.5
 #: A change of the objective means something if it is this many times the noise of a value.
 _NOISES = 4.0
 #: The radius shrinks this often at most, which takes it down to rounding.
@@ -99,7 +99,11 @@ class Search:
                 break
             if not (other := self._trial(model, step)).fall > trial.fall:
                 break
-            if (trial := other).fall >= _GOOD * first.predicted:
+            shortfall, trial = first.predicted - trial.fall, other
+            if (
+                trial.fall >= _GOOD * first.predicted
+                or first.predicted - trial.fall > shortfall / 2
+            ):
                 break
         return trial
 
