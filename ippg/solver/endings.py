@@ -154,14 +154,9 @@ def stalled(state: State, cause: str) -> Ending:
     return Ending(Status.STALLED, f"Stalled before the KKT conditions held: {cause}", state)
 
 
-def not_finite(state: State, problem: Problem | None = None) -> Ending:
-    what = (
-        "`fun`, a constraint or a derivative"
-        if problem is None
-        else _first_not_finite(problem, state.point)
-    )
+def not_finite(state: State, problem: Problem) -> Ending:
     message = (
-        f"{what} is not finite at the start. "
+        f"{_first_not_finite(problem, state.point)} is not finite at the start. "
         "Choose an x0 at which the functions and their derivatives are defined."
     )
     return Ending(Status.NOT_FINITE, message, state)

@@ -7,13 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ippg.arrays import EPS
+from ippg.arrays import EPS, any_of
 from ippg.problem.point import Point
 from ippg.solver import endings
 from ippg.solver.optimality.agreement import contradicted_entry, has_kink, wrong_entry
 from ippg.solver.optimality.criteria import Criteria
 from ippg.solver.optimality.finding import NOISE_MARGIN, Finding
 from ippg.solver.optimality.probes import Probes
+from ippg.solver.optimality.residual import absolute_jacobian
 from ippg.solver.optimality.roughness import Roughness
 from ippg.solver.path import Candidate, Stop
 
@@ -92,8 +93,17 @@ def is_as_good_as_it_gets(finding: Finding) -> bool:
 
 
 def looks_degenerate(finding: Finding) -> bool:
-    suspicious = finding.gain.feasible and finding.gain.cancellation > _SUSPICIOUS_CANCELLATION
-    return suspicious and not finding.probes.problem.linear.all()
+    """Whether multipliers cancel each other, or belong to a constraint that has lost its slope."""
+    _, probes, _, gain = finding
+    curved = (probes.y != 0) & ~probes.problem.linear
+    if not (gain.feasible and any_of(curved)):
+        return False
+    here, at_start = (
+        absolute_jacobian(point).dot(probes.magnitudes)
+        for point in (probes.point, probes.criteria.start)
+    )
+    is_level = curved & (_SUSPICIOUS_CANCELLATION**2 * here < at_start)
+    return gain.cancellation > _SUSPICIOUS_CANCELLATION or any_of(is_level)
 
 
 def asks_too_much(criteria: Criteria) -> bool:

@@ -87,6 +87,11 @@ class Finding(NamedTuple):
         )
 
     @property
+    def is_on_the_face(self) -> bool:
+        """Whether the gain that is left lies along a valley, and not in single variables."""
+        return max(self.gain.free, self.gain.mismatch) < self.gain.left / 100 < np.inf
+
+    @property
     def stopped_short(self) -> bool:
         """Whether slight noise or poor steps may have kept a method from the accuracy asked for."""
         asked = (10 * self.probes.criteria.dual_tol) ** 2 * self.gain.scales.variation
@@ -142,6 +147,9 @@ def judged(criteria: Criteria, state: State, strict: Array, evidence: Evidence) 
         given = valid_multipliers(criteria, point, state.multipliers(), harmless)
         finding = under(given)
         if finding.gain.is_negligible or not finding.gain.feasible:
+            return finding
+        # Other multipliers change little of a gain along the face, which differences make dear.
+        if criteria.problem.smooth.differenced and finding.is_on_the_face:
             return finding
         fitted = least_squares_multipliers(criteria, point, given, harmless)
         return finding if fitted is None else min(finding, under(fitted), key=_gain_left)

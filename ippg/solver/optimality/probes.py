@@ -57,6 +57,13 @@ class Probes:
         return max(self.problem.smooth.noise_at(point.f), of_x)
 
     @property
+    def precision(self) -> float:
+        """The share of the objective that its noise is."""
+        smooth, size = self.problem.smooth, abs(self.objective) + self.fall
+        noise = smooth.measured_noise[0] and smooth.noise_at(self.point.f)
+        return max(smooth.precision, min(noise / (size or 1.0), 1.0))
+
+    @property
     def fall(self) -> float:
         """That of the objective since the start."""
         return abs(self.criteria.tolerances.first_value - self.objective)
@@ -70,7 +77,7 @@ class Probes:
     def length(self) -> float:
         """That of a probe of curvature, in the variables' scales."""
         length = _DIFFERENCED_PROBE if self.problem.differenced else _PROBE
-        return min(length * (self.problem.precision / EPS) ** 0.25, _LONGEST_PROBE)
+        return min(length * (self.precision / EPS) ** 0.25, _LONGEST_PROBE)
 
     @cached_property
     def evaluator(self) -> Evaluator:

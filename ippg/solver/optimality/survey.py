@@ -44,6 +44,8 @@ _LONGER, _MOST_LENGTHENINGS = 10.0, 4
 _LEAST_STEP = 1e3
 #: Differences of given gradients step by this share of a variable's scale.
 _HESSIAN_STEP = 1e-6
+#: They are taken again if that turns out to be more than this share of the true scale.
+_LOCAL = 1e-3
 #: Second differences of values take this many times the steps of first ones.
 _PAIR_STEPS = 4.0
 
@@ -192,8 +194,11 @@ def _whole_hessian(probes: Probes, scales: Scales) -> Array:
     problem, criteria, point = probes.problem, probes.criteria, probes.point
     own = np.arange(problem.n) < problem.n - problem.n_auxiliary
     hessian: Any = None
+    if probes.precision > _RESOLVED**4 * problem.precision:  # noise has passed for curvature
+        scales = scales._replace(variables=probes.magnitudes)
+    share = min(_HESSIAN_STEP * (probes.precision / EPS) ** 0.4, _COARSEST / 10)
     for _ in range(2):
-        steps = _HESSIAN_STEP * (problem.precision / EPS) ** 0.4 * scales.variables
+        steps = share * scales.variables
         if problem.differenced:
             longer = 10 * problem.central_steps(point.x, scales.variables)
             steps = np.minimum(np.maximum(steps, longer), probes.magnitudes)
@@ -204,9 +209,9 @@ def _whole_hessian(probes: Probes, scales: Scales) -> Array:
         columns = differencer.plain(probes.base_gradient, probes.region, steps * own)
         hessian = np.where(np.isfinite(columns), columns, 0.0)
         hessian = (hessian + hessian.T) / 2
-        before, scales = scales, criteria.scaling.at(point, probes.g, np.abs(hessian.diagonal()))
+        scales = criteria.scaling.at(point, probes.g, np.abs(hessian.diagonal()))
         shorter = _short_of_bounds(probes, steps, np.abs(hessian.diagonal()))
-        is_settled = largest(before.variables / scales.variables) < 1e3
+        is_settled = largest(steps / scales.variables) < max(_LOCAL, 3 * share)
         if is_settled and not any_of(10 * shorter < steps):
             break
     return hessian

@@ -292,7 +292,7 @@ class Judge:
         before, found = self.last or (None, None)
         is_unmoved = before is not None and before.state.point is finding.state.point
         if is_unmoved and self.last is not None and self.last[1].thorough:
-            return self.last
+            return min(self.last[0], finding, key=lambda one: one.gain.left), self.last[1]
         # Roughness is the costliest explanation, so the others come first. But values that stop
         # a method far from a solution are suspect at once.
         gain, by_values = finding.gain, finding.probes.problem.smooth.differenced
