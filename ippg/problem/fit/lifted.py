@@ -9,7 +9,7 @@ from math import nan
 import numpy as np
 from scipy import sparse
 
-from ippg.arrays import Array, Matrix, largest
+from ippg.arrays import Array, Matrix, largest, length_of
 from ippg.problem.differences.differencer import Differencer
 from ippg.problem.evaluator import Evaluator
 from ippg.problem.fit.problem import FitPoint, FitProblem, Tangent
@@ -103,6 +103,15 @@ class LiftedFit(LiftedProblem):
 
     def _differencers(self) -> list[Differencer]:
         return self.inner._differencers()
+
+    def lifted_magnitudes(self, own: Array) -> Array:
+        """An entry of z has its own size too, also where x has no effect on it yet."""
+        magnitudes, z = super().lifted_magnitudes(own), self.x0[self._variables]
+        if z.size:
+            magnitudes[-z.size :] = np.maximum(
+                magnitudes[-z.size :], length_of(z) / np.sqrt(z.size)
+            )
+        return magnitudes
 
     def with_matrices(self) -> LiftedFit:
         images = LiftedProblem(self.inner, self._linear_images).with_matrices().images

@@ -38,6 +38,11 @@ class Tangent(NamedTuple):
     weights: Array  # the diagonal of their Hessian by z
     gauss_newton: Curvature
 
+    def reaches(self) -> Array:
+        """Per variable, the move that changes z by about its own magnitude; inf if none does."""
+        squares = np.ones(self.z.size) @ (self.jacobian * self.jacobian)
+        return (length_of(self.magnitudes) or np.inf) / np.sqrt(squares)
+
 
 @dataclass(slots=True)
 class FitPoint(Point):

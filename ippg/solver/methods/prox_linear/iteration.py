@@ -75,7 +75,7 @@ def _iterations(search: Search, settings: Settings, start: Start) -> PathRun:
         if converged:
             yield (state := subproblem.state(point, g, True))
             return Candidate(state, Stop.CONVERGED, search.strict)
-        models.learn(model, point, subproblem.slopes(point), outcome.fall)
+        models.learn(model, outcome, subproblem)
         has_stalled = stall.after(step.predicted, outcome.is_clear)
         model = models.at(point, g, True, search.strict, monitor.scaling)
 

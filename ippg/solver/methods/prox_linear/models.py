@@ -9,7 +9,8 @@ import numpy as np
 from ippg.arrays import Array, largest
 from ippg.problem.fit.lifted import LiftedFit
 from ippg.problem.fit.problem import FitPoint, FitProblem, Tangent
-from ippg.solver.methods.prox_linear.model import Model
+from ippg.solver.methods.prox_linear.model import Model, Subproblem
+from ippg.solver.methods.prox_linear.search import Accepted
 from ippg.solver.methods.prox_linear.secant import Secant
 from ippg.solver.scaling import Scaling
 
@@ -44,9 +45,13 @@ class Models:
         size = abs(point.f) + abs(g or 0.0)
         return Model(point, g, is_feasible, secant, metric, sqrt(metric.dot(squares)), size)
 
-    def learn(self, old: Model, new: FitPoint, slopes: Array, fall: float) -> None:
-        share = fall / (old.size or inf)
+    def learn(self, old: Model, accepted: Accepted, subproblem: Subproblem) -> None:
+        new, step, fall = accepted.point, accepted.step, accepted.fall
+        share, slopes = fall / (old.size or inf), subproblem.slopes(new)
         self.secant.learn(old.point.tangent, new.tangent, slopes, old.metric, share)
+        # A term that was made convex may hold steps back by curvature that is not there.
+        if (used := subproblem.secant) is not old.secant and used is not None:
+            self.secant.predicts &= fall <= step.predicted + step.d.dot(used.times(step.d)) / 4
 
     def _metric(self, tangent: Tangent, squares: Array) -> Array:
         if self._rows is None:

@@ -63,7 +63,7 @@ class Search:
             if step is None:
                 break
             trial = self._trial(model, step)
-            is_blind = is_last or not model.is_feasible or step.predicted <= noise
+            is_blind = is_last or not (model.is_feasible and step.predicted > noise and step.length)
             if is_blind:
                 ratio = _blind_ratio(model, trial, noise)
             else:

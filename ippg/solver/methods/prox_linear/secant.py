@@ -36,10 +36,10 @@ class Secant:
         self._zeros, self._no_multipliers = np.zeros(n), np.zeros(fit.m)
         self._matrix = np.zeros((n, n)) if n <= _DENSE else None
         self._pairs: LimitedBFGS | None = None
-        self._predicts = False
+        self.predicts = False
 
     def curvature(self, tangent: Tangent, strict: Array, scales: Array) -> Curvature | None:
-        of_z = self._learnt() if self._predicts else None
+        of_z = self._learnt() if self.predicts else None
         if self._of_fun is None:
             return of_z
         of_fun = self._of_fun.at(tangent.own, self._no_multipliers, strict, scales)
@@ -54,13 +54,13 @@ class Secant:
         if self._of_fun is not None:
             self._of_fun.learn(old.own, new.own, self._no_multipliers)
         if share_gained >= _FAST:
-            self._predicts = False
+            self.predicts = False
             return
         step = new.own.x - old.own.x
         change = new.jacobian.T.dot(slopes) - old.jacobian.T.dot(slopes)
         expected = self._times(step)
         found, foreseen = float(step.dot(change)), float(step.dot(expected))
-        self._predicts = abs(found - foreseen) < abs(found)
+        self.predicts = abs(found - foreseen) < abs(found)
         if self._matrix is None:
             self._learn_pair(step, change, metric)
             return
