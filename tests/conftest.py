@@ -58,13 +58,17 @@ def _model(problem, last):
     strict = problem.strict_at(problem.c0) & problem.strict_at(c)
     evaluator, typical = Evaluator(problem, strict, c), np.where(x != 0, np.abs(x), 1e-3)
 
+    is_binding = np.ones(problem.m)
+    for image in problem.images:  # the link of a finite convex term is none of the user's rows
+        is_binding[problem.inner.m :][image.rows] = not (image.term.convex and image.term.finite)
+
     def derivatives(x):
         trial = evaluator.trial(x)
         if not np.isfinite(f := evaluator.value(trial)):
             return None
         point = problem.point(x, f, trial.c, strict, np.maximum(typical, np.abs(x - problem.x0)))
         jacobian = point.jacobian @ np.eye(problem.n) if problem.matrix_free else point.jacobian
-        return trial.c, point.gradient, jacobian
+        return trial.c * is_binding, point.gradient, jacobian
 
     try:
         problem.sharpen()

@@ -16,6 +16,7 @@ from ippg.solver.optimality.finding import NOISE_MARGIN, Finding
 from ippg.solver.optimality.probes import Probes
 from ippg.solver.optimality.residual import absolute_jacobian
 from ippg.solver.optimality.roughness import Roughness
+from ippg.solver.optimality.tolerances import DUAL_TOL
 from ippg.solver.path import Candidate, Stop
 
 #: The message states the accuracy of x once it is this many times the requested one.
@@ -27,6 +28,8 @@ _SUSPICIOUS_CANCELLATION = 1e4
 _LENIENCY = 30.0
 #: But no leniency goes beyond this share of the objective.
 _SLIGHT = 1e-6
+#: A first-order method that stalls has solved the problem, with its accuracy stated, up to this.
+_ROUGHEST = 1e-5
 
 
 class Signs(NamedTuple):
@@ -77,13 +80,14 @@ def cause_without_curvature(
     state, nothing = candidate.state, np.zeros(criteria.problem.n)
     probes = Probes(criteria, state.point, state.g, state.multipliers(), candidate.strict)
     scales = criteria.scaling.at(state.point, state.g, nothing)
-    if excess <= 1:
+    passes = excess <= max(1.0, _ROUGHEST / max(criteria.dual_tol, DUAL_TOL))
+    if passes:
         fault = wrong_entry(probes, scales, nothing, criteria.dual_tol * scales.value, recent)
     else:
         fault = contradicted_entry(probes, scales)
     if fault is not None:
         return endings.wrong_derivative(criteria.problem, *fault)
-    if excess <= 1:
+    if passes:
         return None
     return endings.UNDEFINED if candidate.reason is Stop.NOT_FINITE else endings.too_slow(excess)
 

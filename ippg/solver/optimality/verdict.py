@@ -99,9 +99,10 @@ class Judge:
         self, candidate: Candidate, recent: Sequence[Point], nit: int, is_last_method: bool
     ) -> Verdict:
         state, strict, reason = candidate.state, candidate.strict, candidate.reason
-        if self.criteria.problem.matrix_free or state.first_order:
+        problem = self.criteria.problem
+        if problem.matrix_free or state.first_order:
             return self._of_first_order(candidate, recent)
-        if state.inverse is None:
+        if state.inverse is None or problem.m or problem.term is not None:
             model, inverse = None if state.hessian is None else state.hessian(), None
         else:
             model, inverse = Curvature(state.inverse[0]()), state.inverse[1]
@@ -265,7 +266,12 @@ class Judge:
         if not misses <= 1 and state.point.truncation is not None:
             return self._with_central_differences(state, candidate.strict, None)
         cause = diagnosis.cause_without_curvature(criteria, candidate, misses, recent)
-        return Solved(state) if cause is None else Stalled(state, cause)
+        if cause is not None:
+            return Stalled(state, cause)
+        limit = "the slow convergence of a method that factors no matrix"
+        return Solved(
+            state, "" if misses <= 1 else endings.accuracy(misses * criteria.dual_tol, limit)
+        )
 
     def _forward_may_do(self, state: State, model: Curvature | None) -> bool:
         point, multipliers = state.point, state.multipliers()
