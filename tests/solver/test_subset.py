@@ -10,10 +10,10 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 from scipy.special import expit
 
 from ippg import minimize_ip
-from ippg.prox import L0, Blocks, Cardinality
+from ippg.prox import L0, L1, Blocks, Cardinality, Composed, L2Norm, SemiContinuous, Shifted
 from ippg.solver import subset
 from tests.benchmarks.best_subset import Design, by_gram, draw
-from tests.solver.known import LIMIT, distance_to, guarded
+from tests.solver.known import INFEASIBLE, LIMIT, UNBOUNDED, distance_to, guarded
 
 N, K = 150, 8
 
@@ -171,3 +171,90 @@ def test_maxfev_holds_during_the_search():
     keywords = {**squares(*data(0)), "jac": None}
     result = minimize_ip(prox=Cardinality(K), maxfev=5 * N, **keywords)
     assert result.status == LIMIT and result.nfev <= 5 * N
+
+
+def best_of_all_supports(keywords, sizes, on=(-np.inf, np.inf), off=0.0, price=0.0):
+    """The least value of a convex problem over all supports, each stated through bounds."""
+    n, limits = keywords["x0"].size, keywords.get("bounds", Bounds())
+    values = []
+    for support in (s for size in sizes for s in combinations(range(n), size)):
+        inside = np.isin(np.arange(n), support)
+        lb = np.where(inside, np.maximum(on[0], limits.lb), off)
+        ub = np.where(inside, np.minimum(on[1], limits.ub), off)
+        result = minimize_ip(**{**keywords, "bounds": Bounds(lb, ub)})
+        values += [result.fun + price * len(support)] if result.success else []
+    return min(values)
+
+
+HELD = np.array([0.5, 0.3, 0.2, 0, 0, 0])
+TRADING = Shifted(L1(0.005), HELD)
+
+
+def portfolio(seed=0):
+    rng = np.random.default_rng(seed)
+    root = np.r_[0.2 * rng.normal(size=(2, 6)), np.diag(rng.uniform(0.3, 0.9, 6))]
+    keywords = squares(root, np.linalg.lstsq(root.T, rng.normal(0.06, 0.06, 6), rcond=None)[0])
+    invested = LinearConstraint(np.ones(6), 1, 1)
+    return {**keywords, "x0": HELD, "bounds": Bounds(0, 1), "constraints": invested}
+
+
+@pytest.mark.parametrize(
+    ("count", "rest", "supports"),
+    [
+        (Cardinality(2), TRADING, {"sizes": [2]}),
+        (Cardinality(2), L2Norm(0.02), {"sizes": [2]}),
+        (Cardinality(2), Composed(L1(0.01), np.diff(np.eye(6), axis=0)), {"sizes": [2]}),
+        (L0(0.02), TRADING, {"sizes": [2, 3], "price": 0.02}),
+        (SemiContinuous(0.3, 0.6), TRADING, {"sizes": [2, 3], "on": (0.3, 0.6)}),
+        (Shifted(Cardinality(2), HELD), L1(0.01), {"sizes": [2], "off": HELD}),
+    ],
+    ids=["trading", "norm", "differences", "fees", "lots", "few trades"],
+)
+def test_a_count_beside_another_term_finds_the_best_support(count, rest, supports):
+    seen = []
+    result = minimize_ip(prox=count + rest, callback=seen.append, **portfolio())
+    assert result.success and count(result.x) < np.inf
+    assert result.fun <= best_of_all_supports({**portfolio(), "prox": rest}, **supports) + 1e-8
+    assert result.fun == pytest.approx(portfolio()["fun"](result.x) + (count + rest)(result.x))
+    assert all(count(x) < np.inf for x in seen)
+
+
+def test_a_penalty_beside_the_count_does_not_make_units_matter():
+    a, b = data(0, decades=4)
+    keywords = squares(a, b)
+    result = minimize_ip(prox=Cardinality(K) + L1(1e-9 * np.abs(a).max(axis=0)), **keywords)
+    assert result.success and result.fun <= 1.01 * keywords["fun"](by_gram(a, b, K))
+
+
+@pytest.mark.parametrize("count", [Cardinality(3), L0(0.5)], ids=repr)
+def test_a_count_of_jumps_finds_them(count):
+    levels, n = np.array([0.0, 2, -1, 1]), 60
+    signal = levels.repeat(15) + 0.1 * np.random.default_rng(0).normal(size=n)
+    jumps = Composed(count, np.diff(np.eye(n), axis=0))
+    result = minimize_ip(x0=np.zeros(n), prox=jumps, **distance_to(signal))
+    assert result.success and np.count_nonzero(np.diff(result.x)) == 3
+    assert_allclose(result.x, signal.reshape(4, 15).mean(axis=1).repeat(15), atol=1e-6)
+
+
+def test_a_count_that_the_constraints_rule_out_is_no_success():
+    keywords = {**portfolio(), "x0": np.full(6, 1 / 6), "bounds": Bounds(0, 0.3)}
+    assert minimize_ip(prox=Cardinality(3) + TRADING, **keywords).status == INFEASIBLE
+
+
+@pytest.mark.parametrize("k", [3, 30])
+def test_a_linear_cost_runs_to_a_distant_limit_or_without_end(k):
+    cost, radius = np.random.default_rng(0).normal(size=40), 1e6
+    keywords = {"fun": cost.dot, "jac": lambda x: cost, "x0": np.zeros(40), "maxiter": 300}
+    ball = NonlinearConstraint(lambda x: x @ x, -np.inf, radius**2, jac=lambda x: 2 * x)
+    result = minimize_ip(prox=Cardinality(k), constraints=ball, **keywords)
+    assert result.success
+    assert result.fun == pytest.approx(-radius * np.linalg.norm(np.sort(np.abs(cost))[-k:]))
+    assert minimize_ip(prox=Cardinality(k), **keywords).status == UNBOUNDED
+
+
+def test_a_warm_start_under_a_constraint_is_cheaper_than_a_cold_one():
+    ball = NonlinearConstraint(lambda x: x @ x, -np.inf, 4, jac=lambda x: 2 * x)
+    keywords = {**squares(*data(0, n=60)), "prox": Cardinality(4), "constraints": ball}
+    cold = minimize_ip(**keywords)
+    warm = minimize_ip(**keywords, warm_start=cold)
+    assert warm.success and warm.fun <= cold.fun + 1e-6 and warm.njev < cold.njev

@@ -8,10 +8,10 @@ import numpy as np
 from scipy import sparse
 
 from ippg.arrays import Array, dense
+from ippg.problem.evaluator import Evaluator, least_move
 from ippg.problem.point import Point
 from ippg.problem.problem import Problem
 from ippg.solver.monitor import Monitor
-from ippg.solver.subset.restoration import breaks_strict, inward
 
 #: The length of a probe, relative to its variable's scale. It is long, since the moves that the
 #: model is to predict are far longer. Differences of differences need a longer one still.
@@ -38,6 +38,18 @@ class Columns:
         self.known = np.zeros(n, dtype=bool)
         self.diagonal = np.full(n, np.nan)  # of the known columns
         self.count = 0  # of the measurements, failed ones too
+
+    def add_diagonal(self, added: Array) -> None:
+        """Before any column is fetched."""
+        measure, entries = self._measure, np.arange(added.size)
+
+        def column(entry: int) -> Array | None:
+            found = measure(entry)
+            return None if found is None else found + added * (entries == entry)
+
+        self._measure = column
+        if self._exact_diagonal is not None:
+            self._exact_diagonal = self._exact_diagonal + added
 
     def fetch(self, entry: int) -> bool:
         """Measure a column unless it is known. False if that cannot be done."""
@@ -117,12 +129,12 @@ class _Differences:
         strict: Array,
         scales: Array,
     ) -> None:
-        self.problem, self.monitor, self.strict = problem, monitor, strict
+        self.problem, self.monitor, self.evaluator = problem, monitor, Evaluator(problem, strict)
         self.y = y * ~problem.linear
         share = _DIFFERENCED_PROBE if problem.differenced else _PROBE
         self.lengths = share * np.maximum(np.abs(point.x), scales)
         # At an active strict constraint most axes are blocked, so the probes start further in.
-        inner = inward(problem, point, strict, self.lengths)
+        inner = _inward(problem, point, strict, self.lengths)
         self.base = point if inner is None else self._probe(inner, point) or point
         self.base_gradient = self._lagrangian_gradient(self.base)
 
@@ -141,12 +153,30 @@ class _Differences:
     def _probe(self, x: Array, near: Point) -> Point | None:
         problem = self.problem
         problem.budget.check()
-        c = problem.constraint_values(x)
-        if breaks_strict(problem, c, self.strict):
+        if not (trial := self.evaluator.trial(x)).inside:
             return None
         f = problem.objective(x) if problem.any_differences else near.f  # only differences use it
-        point = self.monitor.differentiate(x, f, c, self.strict)
+        point = self.monitor.differentiate(x, f, trial.c, self.evaluator.strict)
         return point if point.is_finite() else None
 
     def _lagrangian_gradient(self, point: Point) -> Array:
         return point.gradient + point.jacobian.T @ self.y if self.y.any() else point.gradient
+
+
+def _inward(problem: Problem, point: Point, strict: Array, lengths: Array) -> Array | None:
+    """A point from which probes of these lengths keep the strict constraints.
+
+    None if they do so from the point itself.
+    """
+    if not strict.any():
+        return None
+    jacobian = dense(point.jacobian)
+    needed = (np.abs(jacobian) * lengths).max(axis=1)
+    needed = np.minimum(needed, (problem.c_ub - problem.c_lb) / 4)
+    shift = np.clip(point.c, problem.c_lb + needed, problem.c_ub - needed) - point.c
+    near = strict & (shift != 0)
+    if not near.any():
+        return None
+    room = np.minimum(np.minimum(point.x - problem.lb, problem.ub - point.x), lengths)
+    move = least_move(jacobian[near], shift[near], room)
+    return np.clip(point.x + move, problem.lb, problem.ub) if np.isfinite(move).all() else None

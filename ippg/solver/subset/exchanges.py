@@ -69,13 +69,13 @@ def search(model: Model, start: Position, limits: Limits) -> list[Position]:
 
 def _detour(model: Model, position: Position, limits: Limits) -> Position | None:
     """Add a few entries for free, then drop any excess. Some entries pay only together."""
-    counting = model.counting
-    size = int(np.count_nonzero(position.x[counting.counted]))
+    count = model.counting
+    size = int(np.count_nonzero(position.x[count.counted]))
     extra = max(_LEAST_EXTRA, int(_EXTRA * size))
-    lenient = counting._replace(prices=0 * counting.prices, most=size + extra)
+    lenient = count._replace(prices=0 * count.prices, most=size + extra)
     grown = _descent(model._replace(counting=lenient), position, limits._replace(moves=extra))
     position = grown[-1] if grown else position
-    while np.count_nonzero(position.x[counting.counted]) > counting.most:
+    while np.count_nonzero(position.x[count.counted]) > count.most:
         if (face := model.face(position)) is None:
             return None
         prices = _Prices(model, position, face, limits.free)
@@ -128,18 +128,18 @@ class _Prices:
     """The gains of the moves from one position, by the formulas above."""
 
     def __init__(self, model: Model, position: Position, face: Face, most_free: int) -> None:
-        counting, x, k = model.counting, position.x, face.free.size
+        count, x, k = model.counting, position.x, face.free.size
         self.model, self.response = model, face.inverse @ face.coupling
         self.explained = np.einsum("ij,ij->j", face.coupling, self.response)
         self.gradient = position.gradient - position.gradient[face.free] @ self.response[:k]
-        self.outside = counting.counted & (x == 0) & (model.problem.lb < model.problem.ub)
-        self.has_room = np.count_nonzero(x[counting.counted]) < counting.most and k < most_free
-        self.places = np.flatnonzero(counting.counted[face.free] & _may_vanish(model, face.free))
+        self.outside = count.counted & (x == 0) & (model.problem.lb < model.problem.ub)
+        self.has_room = np.count_nonzero(x[count.counted]) < count.most and k < most_free
+        self.places = np.flatnonzero(count.counted[face.free] & _may_vanish(model, face.free))
         self.values = x[face.free[self.places]]
         # Where the constraints leave no freedom, an entry leaves only if another takes over.
         floor = _LEAST_MEASURED / np.abs(model.columns.diagonal[face.free[self.places]])
         self.stiffness = 1 / np.maximum(face.inverse.diagonal()[self.places], floor)
-        saved = counting.prices[face.free[self.places]]
+        saved = count.prices[face.free[self.places]]
         self.drops = saved - self.stiffness * self.values**2 / 2
 
     def drop_moves(self) -> Iterator[Move]:

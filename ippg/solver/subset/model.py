@@ -9,7 +9,7 @@ import numpy as np
 from ippg.arrays import Array
 from ippg.problem.problem import Problem
 from ippg.solver.subset.columns import Columns
-from ippg.solver.subset.counting import Counting
+from ippg.term import Count
 
 #: A constraint is active if it is within this share of its terms from a limit.
 _ACTIVE = 1e-8
@@ -37,7 +37,7 @@ class Face(NamedTuple):
 
 class Model(NamedTuple):
     problem: Problem
-    counting: Counting
+    counting: Count
     columns: Columns
     jacobian: Array
 

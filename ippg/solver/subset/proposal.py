@@ -1,129 +1,118 @@
-"""A better support: the search on the model, and the test of its answer on the problem."""
+"""Better supports from a search on a quadratic model. What g has beside the count is linearised."""
 
 from __future__ import annotations
 
-import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from ippg.arrays import Array, dense, length_of
-from ippg.problem.point import Point
-from ippg.problem.problem import Problem
-from ippg.solver.monitor import Monitor
-from ippg.solver.path import Start
+from ippg.arrays import Array, clip, dense, length_of
+from ippg.solver.optimality.residual import lagrangian_gradient
 from ippg.solver.subset.columns import columns_at, has_hessians
-from ippg.solver.subset.counting import Counting
-from ippg.solver.subset.exchanges import LEAST_SHARE, Limits, newton_step, search
+from ippg.solver.subset.exchanges import Limits, search
 from ippg.solver.subset.model import Model, Position
-from ippg.solver.subset.restoration import restored
+from ippg.solver.subset.supports import Fit, Supports
 
-#: A move costs about k^2 n operations and k n numbers for k free entries, which limits k.
-_MOST_FREE, _MOST_ENTRIES = 100, 2_000_000
+#: For k free entries a search costs about k^3 n operations and k n numbers, which limits k.
+_MOST_OPERATIONS, _MOST_ENTRIES = 2e10, 2_000_000
 #: A search may measure, and move, this many times per free entry and this many times besides.
 _PER_ENTRY, _BESIDES = 15, 40
-#: Under constraints SQP has run first, and the search should cost about as much again.
+#: Under constraints a solve has run first, and the search should cost about as much again.
 _PER_CONSTRAINED_ENTRY, _LEAST_COLUMNS = 2, 20
 #: A model that predicts the change of the gradient to this share is that of a quadratic f.
 _QUADRATIC = 1e-5
-#: Newton steps on the new support, with the old Hessian, before it is given up.
-_CHORD_STEPS = 3
-#: A move must gain this many times the noise of `fun`.
-_NOISE = 100.0
+#: Searches in one run. A quadratic f needs one; otherwise each measures the Hessian afresh.
+_MOST_ROUNDS = 4
 #: If this many columns of the Hessian have no entry off the diagonal, f is taken to be separable.
-_SAMPLED = 3
+#: Up to the second number of variables, a search is too cheap to ask.
+_SAMPLED, _FEW = 3, 100
 
 
 class Proposal(NamedTuple):
-    point: Point  # feasible, on another support, and with a lower f + g
+    fit: Fit
     is_exact: bool  # whether the model predicted it, so that a new search would find no more
 
 
-def most_free(n: int) -> int:
-    return min(_MOST_FREE, _MOST_ENTRIES // n)
+def has_model(supports: Supports, x: Array) -> bool:
+    """Whether g is a limit or prices, and a separable rest, on supports that are small enough."""
+    problem, count = supports.problem, supports.count
+    if problem.n_auxiliary or problem.m * problem.n > _MOST_ENTRIES:
+        return False
+    if supports.rest is not None and supports.rest.slopes(x) is None:
+        return False
+    has_limits = np.isfinite(count.lb).any() or np.isfinite(count.ub).any() or count.center.any()
+    is_limited = count.counted.any()
+    if has_limits or (is_limited and (supports.switched != count.counted).any()):
+        return False
+    size = count.most if is_limited else np.count_nonzero(x[supports.switched])
+    return bool(size + np.count_nonzero(~supports.switched) < _most_free(problem.n))
 
 
-def model_at(problem: Problem, monitor: Monitor, counting: Counting, here: Start) -> Model:
-    y = np.zeros(problem.m) if here.multipliers is None else np.nan_to_num(here.multipliers.y)
-    columns = columns_at(problem, monitor, here.point, y, here.strict, here.scales)
-    return Model(problem, counting, columns, dense(here.point.jacobian))
+def looks_separable(supports: Supports, here: Fit) -> bool:
+    """Then no entry can stand in for another, and the prox alone picks a large support well."""
+    problem, point = supports.problem, here.state.point
+    if problem.m or problem.n <= _FEW or (supports.rest and not supports.rest.separable):
+        return False
+    columns = _model_at(supports, here).columns
+    entries = np.argsort(-np.abs(point.gradient))[:_SAMPLED]
+    return all(columns.fetch(entry) and columns.are_uncoupled for entry in entries)
 
 
-def better_support(model: Model, monitor: Monitor, here: Start) -> Proposal | None:
-    problem, counting, point = model.problem, model.counting, here.point
-    if is_crowded(counting, point.x) or _looks_separable(model, point):
-        return None
-    limits = _limits(problem, monitor, counting, point)
-    path = search(model, position_of(point), limits)
-    if path and counting.prices.any() and is_crowded(counting, path[-1].x):
-        return None  # the support is too large to finish, and SQP would stop at this part of it
+def improvements(supports: Supports, best: Fit, least_gain: float) -> Iterator[Fit]:
+    """Ever better fits, each from a search on a fresh model."""
+    for _ in range(_MOST_ROUNDS):
+        if (proposal := _better(supports, best, least_gain)) is None:
+            return
+        best = proposal.fit
+        yield best
+        if proposal.is_exact or not has_model(supports, best.x):
+            return
 
-    to_beat = point.f + counting.value(point.x) - limits.least_gain
-    changes = [position for position in path if not same_support(position.x, point.x)]
+
+def _better(supports: Supports, best: Fit, least_gain: float) -> Proposal | None:
+    model, point = _model_at(supports, best), best.state.point
+    limits = _limits(supports, point.x, least_gain)
+    gradient = point.gradient
+    if supports.rest is not None and (slopes := supports.rest.slopes(point.x)) is not None:
+        wanted = -lagrangian_gradient(point, best.state.multipliers().y)
+        gradient = gradient + clip(wanted, slopes.left, slopes.right)
+    path = search(model, Position(point.x, gradient, point.c, point.f), limits)
+    changes = [position for position in path if ((position.x != 0) != (point.x != 0)).any()]
     while changes:
         target = changes[-1]
-        if (better := _tried(model, monitor, here.strict, target, to_beat)) is not None:
-            error = length_of(better.gradient - target.gradient)
-            change = length_of(better.gradient - point.gradient)
-            return Proposal(better, target is path[-1] and error <= _QUADRATIC * change)
+        fit = supports.tried(target.x != 0, target.x, best)
+        if fit is not None and fit.value < best.value - least_gain:
+            fit = supports.accepted(fit)
+            gradient = fit.state.point.gradient
+            error, change = (
+                length_of(gradient - target.gradient),
+                length_of(gradient - point.gradient),
+            )
+            return Proposal(fit, target is path[-1] and error <= _QUADRATIC * change)
         changes = changes[: len(changes) // 2]  # the model is trusted less far
     return None
 
 
-def _limits(problem: Problem, monitor: Monitor, counting: Counting, point: Point) -> Limits:
-    size = min(counting.most, most_free(problem.n))
+def _model_at(supports: Supports, here: Fit) -> Model:
+    problem, point = supports.problem, here.state.point
+    y = np.nan_to_num(here.state.multipliers().y)
+    columns = columns_at(problem, supports.monitor, point, y, here.strict, supports.scales)
+    if supports.rest is not None and (slopes := supports.rest.slopes(point.x)) is not None:
+        columns.add_diagonal(slopes.curvature)
+    count = supports.count._replace(counted=supports.switched)
+    return Model(problem, count, columns, dense(point.jacobian))
+
+
+def _limits(supports: Supports, x: Array, least_gain: float) -> Limits:
+    problem, most = supports.problem, supports.count.most
+    size = min(most, _most_free(problem.n))
     moves = columns = _PER_ENTRY * size + _BESIDES
     if problem.m and not has_hessians(problem):
-        size = size if counting.most < problem.n else int(np.count_nonzero(point.x))
+        size = size if most < problem.n else int(np.count_nonzero(x))
         columns = max(_PER_CONSTRAINED_ENTRY * size, _LEAST_COLUMNS)
-    first_order = np.abs(point.gradient).dot(np.abs(point.x))
-    least_gain = max(_NOISE * monitor.noise(point.f), LEAST_SHARE * first_order)
-    return Limits(moves, columns, most_free(problem.n), least_gain)
+    return Limits(moves, columns, _most_free(problem.n), least_gain)
 
 
-def same_support(one: Array, other: Array) -> bool:
-    return np.array_equal(one != 0, other != 0)
-
-
-def _tried(
-    model: Model, monitor: Monitor, strict: Array, position: Position, to_beat: float
-) -> Point | None:
-    """The first point on this support at which f + g is under `to_beat`, if one is near."""
-    problem = model.problem
-    for _ in range(_CHORD_STEPS):
-        free = model.free_entries(position.x)
-        feasible = restored(problem, position.x, model.jacobian, free, strict, monitor.primal_tol)
-        if feasible is None:
-            return None
-        x, c = feasible
-        if not math.isfinite(f := problem.objective(x)):
-            return None
-        if not (point := monitor.differentiate(x, f, c, strict)).is_finite():
-            return None
-        if model.value(position := position_of(point)) < to_beat:
-            return point
-        model = model._replace(jacobian=dense(point.jacobian))
-        if (face := model.face(position)) is None:
-            return None
-        position = newton_step(model, position, face)
-        if not model.value(position) < to_beat:
-            return None
-    return None
-
-
-def position_of(point: Point) -> Position:
-    return Position(point.x, point.gradient, point.c, point.f)
-
-
-def is_crowded(counting: Counting, x: Array) -> bool:
-    return bool(np.count_nonzero((x != 0) | ~counting.counted) >= most_free(x.size))
-
-
-def _looks_separable(model: Model, point: Point) -> bool:
-    """Then no entry can stand in for another, and the prox alone picks a large support well."""
-    if model.problem.m or point.x.size <= _MOST_FREE:
-        return False
-    for entry in np.argsort(-np.abs(point.gradient))[:_SAMPLED]:
-        if not (model.columns.fetch(entry) and model.columns.are_uncoupled):
-            return False
-    return True
+def _most_free(n: int) -> int:
+    return int(min((_MOST_OPERATIONS / n) ** (1 / 3), _MOST_ENTRIES // n))
