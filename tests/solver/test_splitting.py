@@ -7,12 +7,12 @@ from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 from ippg import minimize_ip
-from ippg.prox import L1, Composed, GroupL2, Nuclear, Rank, Stiefel
-from ippg.solver.methods import splitting
+from ippg.prox import L1, Blocks, Composed, GroupL2, Nuclear, PSDCone, Rank, Rows, Simplex, Stiefel
+from ippg.solver.driver.choose import forced
 from ippg.solver.methods.splitting.anderson import Anderson
 from tests.benchmarks import spectral_problems as problems
 from tests.benchmarks.spectral import solve_counting
-from tests.solver.known import INFEASIBLE, LIMIT, STALLED, distance_to, guarded
+from tests.solver.known import INFEASIBLE, LIMIT, STALLED, UNBOUNDED, distance_to, guarded
 
 SIDE = 20
 
@@ -67,12 +67,12 @@ def test_a_spectral_term_takes_few_decompositions(name, most):
 
 
 @pytest.mark.parametrize("name", ["ratings", "bounded_correlation", "regression"])
-def test_admm_agrees_with_sqp(name, monkeypatch, capsys):
+def test_admm_agrees_with_sqp(name, capsys):
     keywords = problems.PROBLEMS[name](17, 1).keywords
     ours = minimize_ip(**keywords, verbose=2)
     assert "ADMM" in capsys.readouterr().out
-    monkeypatch.setattr(splitting, "suits", lambda *_: None)
-    theirs = minimize_ip(**keywords)
+    with forced("sqp"):
+        theirs = minimize_ip(**keywords)
     assert ours.success and theirs.success
     assert_allclose(ours.x, theirs.x, atol=1e-5)
 
@@ -179,6 +179,133 @@ def test_many_curved_constraints_give_the_answer_of_their_linear_form():
     result = minimize_ip(**{**keywords, "constraints": squares})
     assert result.success
     assert result.fun == pytest.approx(minimize_ip(**keywords).fun, rel=1e-6)
+
+
+def noisy_matrix(side):
+    rng = np.random.default_rng(0)
+    factor = rng.normal(size=(side, 2))
+    return (factor @ factor.T + 0.2 * rng.normal(size=(side, side))).ravel()
+
+
+def ill_conditioned(side):
+    """A regression for a matrix of rank 2, and its Hessian, whose condition number is 1e5."""
+    rng = np.random.default_rng(0)
+    a = rng.normal(size=(60, side)) * np.logspace(0, -2.5, side)
+    a = a @ np.linalg.qr(rng.normal(size=(side, side)))[0]
+    b = a @ problems.low_rank(rng, side, 2).reshape(side, side) + 0.01 * rng.normal(size=a.shape)
+    keywords = {
+        "fun": lambda x: np.sum((a @ x.reshape(side, side) - b) ** 2) / 2,
+        "jac": lambda x: (a.T @ (a @ x.reshape(side, side) - b)).ravel(),
+        "x0": np.zeros(side**2),
+    }
+    explained = np.linalg.svd(np.linalg.qr(a)[0].T @ b, compute_uv=False)[:2]
+    return keywords, np.kron(a.T @ a, np.eye(side)), (np.sum(b**2) - explained @ explained) / 2
+
+
+#: SQP takes the first, and splitting the second.
+SIDES = pytest.mark.parametrize("side", [5, 15])
+
+
+@SIDES
+@pytest.mark.parametrize("lower", [-10, -0.3], ids=["far bounds", "active bounds"])
+@pytest.mark.parametrize("fault", ["wrong sign", "wall"])
+def test_a_faulty_function_stalls_promptly(side, lower, fault):
+    target = noisy_matrix(side)
+    keywords, top = problems.distance_to(target), target.argmax()
+    if fault == "wall":
+        keywords["fun"] = lambda x, fun=keywords["fun"]: fun(x) if x[top] < 0.1 else np.nan
+    else:
+        keywords["jac"] = lambda x: target - x
+    result = minimize_ip(prox=Nuclear((side, side), 0.5), bounds=Bounds(lower, 10), **keywords)
+    assert result.status == STALLED and result.nfev <= 3000
+
+
+@SIDES
+def test_an_unbounded_semidefinite_program_says_so(side):
+    cost = problems.symmetric(np.random.default_rng(0).normal(size=(side, side)))
+    np.fill_diagonal(cost, -1)
+    zeros = [i * side + j for i in range(side) for j in range(i) if (i + j) % 2]
+    result = minimize_ip(
+        cost.ravel().dot,
+        np.zeros(side**2),
+        PSDCone(side),
+        jac=lambda x: cost.ravel(),
+        constraints=LinearConstraint(problems.picks(zeros, side**2), 0, 0),
+    )
+    assert result.status == UNBOUNDED
+
+
+def test_bounds_that_only_touch_the_cone_are_not_called_infeasible():
+    target, upper = problems.symmetric(noisy_matrix(15).reshape(15, 15)), np.r_[0, [100] * 224]
+    keywords = problems.distance_to(target.ravel())
+    result = minimize_ip(prox=PSDCone(15), bounds=Bounds(-100, upper), **keywords)
+    kept = np.maximum(np.linalg.eigvalsh(target[1:, 1:]), 0)
+    assert result.status != INFEASIBLE
+    assert result.fun == pytest.approx((np.sum(target**2) - kept @ kept) / 2, rel=1e-3)
+
+
+def test_a_distant_bound_costs_an_ill_conditioned_fit_nothing():
+    keywords, _, least = ill_conditioned(15)
+    result = minimize_ip(prox=Rank((15, 15), 2), bounds=Bounds(-50, np.inf), **keywords)
+    assert result.success and result.njev <= 1500
+    assert result.fun == pytest.approx(least, rel=1e-5)
+
+
+@pytest.mark.parametrize("store", [np.array, sparse.csr_array])
+@pytest.mark.parametrize("limit", [1, 100])
+def test_a_given_hessian_spares_gradients(limit, store):
+    keywords, hessian, _ = ill_conditioned(15)
+    keywords |= {"prox": Nuclear((15, 15), 0.01), "bounds": Bounds(-limit, limit)}
+    result = minimize_ip(hess=lambda x: store(hessian), **keywords)
+    assert result.success and result.njev <= 200
+
+
+@pytest.mark.parametrize("limit", [1, 100])
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+def test_a_free_variable_may_be_in_other_units(unit, limit):
+    target, weights = np.r_[noisy_matrix(15), unit], np.r_[np.ones(225), unit**-2]
+    keywords, limits = problems.distance_to(target, weights), np.r_[[limit] * 225, np.inf]
+    blocks = Blocks([(slice(0, 225), Nuclear((15, 15), 0.5))])
+    result = minimize_ip(prox=blocks, bounds=Bounds(-limits, limits), **keywords)
+    assert result.success and result.nfev <= 500
+    assert result.x[-1] == pytest.approx(unit, rel=1e-3)
+
+
+def test_a_sum_with_a_spectral_term_is_split_too():
+    keywords = {"prox": Nuclear((8, 8), 0.5) + L1(0.2), **problems.distance_to(noisy_matrix(8))}
+    with forced("splitting"):
+        ours = minimize_ip(**keywords)
+    with forced("sqp"):
+        theirs = minimize_ip(**keywords)
+    assert ours.success and theirs.success
+    assert_allclose(ours.x, theirs.x, atol=1e-6)
+    assert np.array_equal(ours.x == 0, theirs.x == 0) and not ours.x.all()
+
+
+@pytest.mark.parametrize(
+    "operator",
+    [Rows(Simplex(), (60, 5)), L1(0.05) + GroupL2(np.arange(300).reshape(-1, 5), 0.2)],
+    ids=["simplices", "sparse groups"],
+)
+def test_a_cheap_coupled_prox_goes_to_proximal_gradient(operator, capsys):
+    keywords = {"prox": operator, **squares(300, 400, np.arange(300) % 17 == 0)}
+    result = minimize_ip(**keywords, verbose=2)
+    assert "proximal gradient" in capsys.readouterr().out
+    assert result.success and result.njev <= 200
+    assert_allclose(operator.prox(result.x - 0.01 * result.jac, 0.01), result.x, atol=1e-6)
+
+
+def test_groups_may_each_have_their_own_unit():
+    units, groups = np.logspace(-3, 3, 60), np.arange(300).reshape(-1, 5)
+    plain, each = squares(300, 400, np.arange(300) % 17 == 0), units.repeat(5)
+    scaled = minimize_ip(
+        lambda x: plain["fun"](each * x),
+        plain["x0"],
+        GroupL2(groups, 0.2 * units),
+        jac=lambda x: each * plain["jac"](each * x),
+    )
+    assert scaled.success and scaled.njev <= 800
+    assert scaled.fun == pytest.approx(minimize_ip(prox=GroupL2(groups, 0.2), **plain).fun)
 
 
 class Counted:

@@ -3,6 +3,7 @@
 An iteration calls each prox once. Read in order:
 
     descent.py      proximal gradient with L-BFGS, while no constraint is in the way
+    search.py       its steps
     iteration.py    the main loop otherwise
     form.py         g on x, and a prox on a copy of each constraint, bound and map
     model.py        the model of f and the constraints, and its bound on their curvature
@@ -17,26 +18,24 @@ An iteration calls each prox once. Read in order:
 
 from __future__ import annotations
 
-from functools import partial
-
 import numpy as np
 
 from ippg.arrays import largest
 from ippg.problem.problem import Problem
+from ippg.solver.methods.handover import continue_with_sqp
+from ippg.solver.methods.splitting import descent, iteration
 from ippg.solver.methods.splitting.accuracy import prox_error
 from ippg.solver.methods.splitting.costs import Costs
-from ippg.solver.methods.splitting.form import with_bounds
-from ippg.solver.methods.splitting.iteration import run
-from ippg.solver.methods.splitting.steps import scattered
+from ippg.solver.methods.splitting.form import Form, with_bounds
+from ippg.solver.methods.splitting.progress import Handover
+from ippg.solver.methods.splitting.steps import longest_step, scattered
+from ippg.solver.monitor import Monitor
 from ippg.solver.optimality.tolerances import DUAL_TOL
-from ippg.solver.path import Path, Start
+from ippg.solver.path import PathRun, Start
 from ippg.solver.settings import Settings
 from ippg.term import Term
 
 __all__ = ["run", "run_by_products", "suits"]
-
-#: For a problem whose factors would not fit in memory.
-run_by_products: Path = partial(run, by_products=True)
 
 #: The share of the inequalities and bounds that is expected to be active.
 _ACTIVE = 0.25
@@ -67,10 +66,34 @@ def suits(problem: Problem, settings: Settings, start: Start) -> str | None:
     return f"{name}, since a Newton step through this prox costs many of its iterations"
 
 
+def run(
+    problem: Problem, settings: Settings, start: Start, monitor: Monitor, by_products: bool = False
+) -> PathRun:
+    form, by_products = Form(problem), by_products or problem.matrix_free
+    if not descent.is_unobstructed(form, start):
+        found = yield from iteration.run(form, settings, start, monitor, by_products)
+    else:
+        found = yield from descent.run(form, settings, start, monitor)
+        if isinstance(found, Handover) and (by_products or not found.to_sqp):
+            steps = iteration.run(form, settings, found.start, monitor, by_products)
+            next(steps)  # its start is no new iterate
+            found = yield from steps
+    if isinstance(found, Handover):
+        return (yield from continue_with_sqp(problem, settings, found.start, monitor))
+    return found
+
+
+def run_by_products(
+    problem: Problem, settings: Settings, start: Start, monitor: Monitor
+) -> PathRun:
+    """For a problem whose factors would not fit in memory."""
+    return run(problem, settings, start, monitor, by_products=True)
+
+
 def _is_inexact(problem: Problem, term: Term, settings: Settings, start: Start) -> bool:
     """Try a user's prox on a gradient step to a point without ties. If it is exact, its Jacobian
     there is measured, which shows whether that has any structure."""
-    point, longest = start.point, min(term.max_step, settings.max_step or np.inf) / 2
+    point, longest = start.point, longest_step(term, settings)
     size, slope = largest(np.abs(point.x)) or start.scales.min(), largest(np.abs(point.gradient))
     step = min(size / slope if slope else 1.0, longest)
     v = point.x - step * point.gradient + 0.1 * scattered(np.full(problem.n, size))

@@ -6,6 +6,7 @@ import numpy as np
 
 from ippg.arrays import Array, Step, largest
 from ippg.solver import endings
+from ippg.solver.monitor import Monitor
 from ippg.solver.state import Ending, State
 from ippg.term import Term
 
@@ -24,10 +25,13 @@ def prox_error(term: Term, x: Array, subgradient: Array, step: Step, tol: float)
 
 
 def blamed_prox(
-    term: Term, x: Array, subgradient: Array, step: Step, move: float, state: State, tol: float
+    monitor: Monitor, term: Term, state: State, output: tuple[Array, Array, Step], move: float
 ) -> Ending | None:
-    """The ending, if the prox misses the tolerance and its error hides the next `move`."""
-    error = prox_error(term, x, subgradient, step, tol)
+    """The ending, if the prox misses the tolerance and its error hides the next `move`.
+
+    `output` is its last x, the subgradient there and the step.
+    """
+    error = prox_error(term, *output, monitor.dual_tol)
     if not error > move:
         return None
     cause = (

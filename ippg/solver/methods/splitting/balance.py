@@ -15,8 +15,11 @@ _WORTHWHILE, _FIRM = 1.7, 4.0
 #: The balance stays within these multiples of |x| / |multipliers|. Near a degenerate solution it
 #: would otherwise drift until one of the two residuals no longer falls.
 _SHORTEST, _LONGEST = 1e-2, 10.0
+#: The dual residual's entries cancel in the objective, so only this share of their gain counts,
+#: until the iteration stands still.
+_CANCELLED = 0.02
 #: The residual is level if it keeps this share from one review to the next.
-_NO_GAIN = 0.7
+_NO_GAIN = 0.9
 #: The iterates circle if they end this near their start, for the length of their way.
 _CIRCLING = 0.2
 
@@ -43,7 +46,7 @@ class Balancer:
             self._ceiling = balance
 
         if self._by_products:
-            factor = _evening_gains(residuals)
+            factor = _evening_gains(residuals, 1.0 if is_level else _CANCELLED)
         else:
             jolt = _evening_residuals(residuals) if is_level else None
             factor = jolt or self._evening_moves(steps, current, residuals)
@@ -78,11 +81,12 @@ class Balancer:
         return length_of(move / np.sqrt(steps.primal)) < _CIRCLING * self._travelled
 
 
-def _evening_gains(residuals: Residuals) -> float:
+def _evening_gains(residuals: Residuals, share: float) -> float:
     """Longer steps of x lower the dual residual, and shorter ones the rows' gaps."""
     if not residuals.primal_gain > 0:
         return _FIRM if residuals.dual_gain > 0 else 1.0
-    return float(np.clip(np.sqrt(residuals.dual_gain / residuals.primal_gain), 1 / _FIRM, _FIRM))
+    ratio = share * residuals.dual_gain / residuals.primal_gain
+    return float(np.clip(np.sqrt(ratio), 1 / _FIRM, _FIRM))
 
 
 def _evening_residuals(residuals: Residuals) -> float | None:

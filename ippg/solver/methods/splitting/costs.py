@@ -19,6 +19,8 @@ _FACTORISATION, _PRODUCT_SHARE = 0.003, 0.15
 #: Typical counts: iterations of splitting, steps of SQP with and without Hessians, and Newton
 #: iterations on its subproblem per step. Without active limits, the first and the last are halved.
 _ITERATIONS, _NEWTON_STEPS, _SQP_STEPS, _INNER_STEPS = 200, 8, 20, 4
+#: The gradients that splitting may take before its first chance to hand over.
+_FIRST_GRADIENTS = 30
 #: SQP's learnt Hessian costs no more than a dense one of this order, and a solve by conjugate
 #: gradients takes this many products.
 _DENSE_ORDER, _PRODUCTS = 300, 50
@@ -33,11 +35,20 @@ class Costs:
         self._is_costly = term is not None and (term.spectral or term.unstructured)
         self._prox = _STAGE / 10 + (_FACTORISATION * n**1.5 if self._is_costly else _ENTRY * n)
         self._gradient = (n / 2 if problem.differenced else 1) * (_CALL + _ENTRY * n)
-        self.iteration = _STAGE + self._gradient + self._prox + _ENTRY * (n + problem.m)
+        self._algebra = _STAGE + self._prox + _ENTRY * (n + problem.m)
+        self._first_gradients = problem.njev
+
+    def spent(self, iterations: int) -> float:
+        """By a run that began when these estimates were made."""
+        gradients = self.problem.njev - self._first_gradients
+        return iterations * self._algebra + gradients * self._gradient
 
     def of_splitting(self) -> float:
+        """Where gradients are dear, a run that needs many hands over before it has spent more."""
         iterations = _ITERATIONS if self._has_rows else _ITERATIONS / 2
-        return self.iteration * iterations * (1 if self.problem.linear.all() else _CURVED)
+        iterations *= 1 if self.problem.linear.all() else _CURVED
+        gradients = _FIRST_GRADIENTS if self.problem.differenced else iterations
+        return iterations * self._algebra + gradients * self._gradient
 
     def of_sqp(self, constraints: float, bounds: float) -> float:
         """With so many active constraints, and active bounds that g's prox does not hold."""

@@ -6,11 +6,12 @@ entries of each map A x. The prox on the first two kinds is a clip.
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ippg.arrays import Array, Matrix, Step
+from ippg.arrays import Array, Matrix, Step, clip
 from ippg.problem.lifted import LiftedProblem
 from ippg.problem.point import Point
 from ippg.problem.problem import Problem
@@ -25,6 +26,7 @@ class Split(NamedTuple):
     subgradient: Array
     copies: Array
     y: Array
+    of_images: float | None  # the other terms' values at their copies
 
 
 class Image(NamedTuple):
@@ -100,18 +102,30 @@ class Form:
 
     def pull(self, jacobian: Matrix, y: Array) -> Array:
         """The sum of the rows' gradients, weighted by y."""
-        total = jacobian.T @ y[: self.m] if self.m else np.zeros(self.problem.n)
-        total[self.bounded] += y[self.m : self.clipped]
-        for image in self.images:
-            total += image.transposed @ y[image.rows]
-        return total
+        return self.fixed_pull(y) + jacobian.T @ y[: self.m] if self.m else self.fixed_pull(y)
 
-    def copies(self, wanted: Array, image_steps: list[Step]) -> Array:
-        """The prox on the rows."""
-        parts = [np.minimum(np.maximum(wanted[: self.clipped], self.lower), self.upper)]
-        for image, step in zip(self.images, image_steps, strict=True):
-            parts.append(image.term.prox(wanted[image.rows], step))
-        return np.concatenate(parts)
+    def fixed_pull(self, y: Array) -> Array:
+        """That of the bounds and the maps alone, which is the same at every x."""
+        pull = np.zeros(self.problem.n)
+        pull[self.bounded] = y[self.m : self.clipped]
+        for image in self.images:
+            pull += image.transposed @ y[image.rows]
+        return pull
+
+    def copies(self, wanted: Array, image_steps: list[Step]) -> tuple[Array, float | None]:
+        """The prox on the rows, and the images' values there."""
+        found = [
+            image.term.evaluate(wanted[image.rows], step)
+            for image, step in zip(self.images, image_steps, strict=True)
+        ]
+        clipped = clip(wanted[: self.clipped], self.lower, self.upper)
+        return np.concatenate([clipped, *(u for u, _ in found)]), total(g for _, g in found)
+
+
+def total(values: Iterable[float | None]) -> float | None:
+    """None if one of the values is unknown."""
+    listed = list(values)
+    return None if None in listed else sum(value or 0.0 for value in listed)
 
 
 def with_bounds(term: Term | None, lb: Array, ub: Array) -> tuple[Term, Array]:

@@ -9,7 +9,7 @@ import numpy as np
 from ippg.arrays import EPS, Array, length_of
 from ippg.hessians.curvature import Curvature
 from ippg.problem.normals import split_normal
-from ippg.solver.methods.splitting.form import Form, Split
+from ippg.solver.methods.splitting.form import Form, Split, total
 from ippg.solver.methods.splitting.model import Model
 from ippg.solver.path import Start
 from ippg.solver.state import Multipliers, State
@@ -30,7 +30,8 @@ def first_split(form: Form, model: Model, start: Start) -> Split:
     if (known := start.multipliers) is not None:
         y = np.nan_to_num(np.concatenate((known.y[:m], known.y_bounds[form.bounded], known.y[m:])))
         subgradient = -point.gradient - form.pull(model.jacobian, y)
-    return Split(point.x, form.term.value(point.x), subgradient, copies, y)
+    of_images = total(image.term.value(copies[image.rows]) for image in form.images)
+    return Split(point.x, form.term.value(point.x), subgradient, copies, y, of_images)
 
 
 def remembered_balance(start: Start) -> float | None:
@@ -47,9 +48,7 @@ def needs_no_multipliers(form: Form, model: Model) -> bool:
 def state_of(form: Form, balance: float, current: Iterate, first_order: bool) -> State:
     model, split, reached = current
     problem, point, inner, m = form.whole, model.point, form.problem, form.m
-    values = [split.g if reached else form.term.value(point.x)]
-    values += [image.term.value(split.copies[image.rows]) for image in form.images]
-    g = None if None in values else sum(value or 0.0 for value in values)
+    g = total((split.g if reached else form.term.value(point.x), split.of_images))
     if needs_no_multipliers(form, model):
         split = split._replace(subgradient=np.zeros(inner.n), y=np.zeros(form.size))
 

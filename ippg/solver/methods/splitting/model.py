@@ -18,6 +18,8 @@ _ROUNDINGS = 500.0
 #: A change of the curvature restarts the acceleration. So it is raised only once a move has met
 #: the first multiple of it, and lowered once no move has met the second.
 _UNDERESTIMATE, _OVERESTIMATE = 1.25, 0.25
+#: f looks separable if a diagonal predicts the change of its gradient to this share.
+_SEPARABLE = 0.3
 #: A move that is taken back shortens the next by at most this factor.
 _MOST_SHRINK = 100.0
 #: Below this density, a Jacobian that came as an array is used as a sparse matrix.
@@ -53,7 +55,8 @@ class CurvatureBound:
 
     def __init__(self, prior: Array, guessed: bool) -> None:
         self._fit = SecantDiagonal(prior, 0, guessed)
-        self._shape, self._size = self._fit.shape.copy(), 0.0
+        self._shape = self._prior = self._fit.shape.copy()
+        self._size = 0.0
         self._moves: list[tuple[Array, Array]] = []  # the steepest since `reviewed`, and the last
         self._steepest = 0.0
         self.is_concave = False  # whether a given Hessian has shown negative curvature
@@ -100,7 +103,7 @@ class CurvatureBound:
     def reviewed(self, model: Model) -> Model:
         """With a better shape, or a size that the recent moves have come near."""
         if self._moves and model.error:
-            ratio = self._fit.shape / self._shape
+            ratio = self._best_shape() / self._shape
             if self._steepest < _OVERESTIMATE * self._size:
                 model = self._refitted(model, 2.0)
             elif _OVERESTIMATE * ratio.max() > ratio.min():
@@ -114,10 +117,18 @@ class CurvatureBound:
         return model._replace(hessian=Curvature(np.zeros(self._shape.size), matrix), error=np.inf)
 
     def _refitted(self, model: Model, margin: float) -> Model:
-        self._shape = self._fit.shape.copy()
+        self._shape = self._best_shape()
         self._steepest = max(_steepness(pair, self._shape) for pair in self._moves)
         self._size = margin * self._steepest
         return self._with_diagonal(model)
+
+    def _best_shape(self) -> Array:
+        """The fitted one if f looks separable. Otherwise a fit is no safe bound."""
+        shape, (move, change) = self._fit.shape, self._moves[-1]
+        predicted = move / shape * _steepness((move, change), shape)
+        miss = length_of((predicted - change) * np.sqrt(shape))
+        is_separable = miss <= _SEPARABLE * length_of(change * np.sqrt(shape))
+        return shape.copy() if is_separable else self._prior
 
     def _with_diagonal(self, model: Model) -> Model:
         return model._replace(hessian=Curvature(self._size / self._shape, model.hessian.matrix))

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from enum import Enum, auto
+from collections.abc import Generator
+from dataclasses import replace
 from math import inf, log
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -12,46 +14,64 @@ from ippg.solver.methods.splitting.costs import Costs
 from ippg.solver.methods.splitting.form import Form
 from ippg.solver.methods.splitting.iterate import Iterate
 from ippg.solver.methods.splitting.residuals import Residuals
+from ippg.solver.path import Candidate, Start, Stop
 from ippg.solver.stall import Stall
+from ippg.solver.state import Ending, State
 
-#: Reviews in a row that may pass without halving the residuals.
+#: Reviews in a row that may pass without halving the residuals; or half of all reviews.
 _PATIENCE = 80
 #: Multipliers, or x, diverge if they grow by the first factor while their residual stays within
 #: the second, and above the third number.
 _DIVERGENCE, _LEVEL, _LEAST_RESIDUAL = 1e4, 1.1, 1e-6
 
 
-class Outlook(Enum):
-    GO_ON = auto()
-    SQP_IS_QUICKER = auto()
-    RUNS_AWAY = auto()  # the multipliers of curved constraints grow without end
-    INFEASIBLE = auto()
-    UNBOUNDED = auto()
-    STALLED = auto()
+#: An excess under the first number may well pass the verdict, which is then asked before SQP. One
+#: beyond the second says nothing of the rate of convergence.
+_CLOSE, _FAR = 100.0, 1e30
+
+
+class Handover(NamedTuple):
+    """Another method goes on from here: SQP, or else the splitting that takes constraints."""
+
+    start: Start
+    to_sqp: bool
+
+
+#: Proximal gradient, or the splitting. Like a method, each yields its start first.
+Phase: TypeAlias = Generator[State, None, Candidate | Ending | Handover]
 
 
 class Progress:
     """Serves one run."""
 
-    def __init__(self, form: Form, costs: Costs) -> None:
-        self._form, self._costs, self._stall = form, costs, Stall(_PATIENCE)
+    def __init__(self, form: Form, costs: Costs, start: Start) -> None:
+        self._form, self._costs, self._start, self._stall = form, costs, start, Stall(_PATIENCE)
         self._reviews: list[Residuals] = []
         self._least: list[float] = []  # the least excess up to each review
 
-    def after(self, iteration: int, current: Iterate, found: Residuals, excess: float) -> Outlook:
+    def after(
+        self, iteration: int, current: Iterate, state: State, found: Residuals, excess: float
+    ) -> Candidate | Ending | Handover | None:
+        """None if the run should go on."""
         self._reviews.append(found)
-        self._least.append(min(self._least[-1:] + [excess]))
-        model, split, _ = current
-        slope = length_of(model.point.gradient) + length_of(split.subgradient)
-        if not excess < inf or (model.curved and found.slope > _DIVERGENCE * slope > 0):
-            return Outlook.RUNS_AWAY
+        self._least.append(min([*self._least[-1:], excess, _FAR]))
+        self._stall.patience = max(_PATIENCE, len(self._reviews) / 2)
+        start, is_stalled = self._start, self._stall.after(excess)
+        if _runs_away(current, found):
+            stuck = Candidate(state, Stop.NO_PROGRESS, start.strict)
+            return stuck if state.first_order else Handover(start, to_sqp=True)
         if _diverges([(max(seen.violation, seen.outside), seen.slope) for seen in self._reviews]):
-            return Outlook.INFEASIBLE
+            return Candidate(state, Stop.INFEASIBLE, start.strict)
         if _diverges([(seen.dual, seen.size) for seen in self._reviews]):
-            return Outlook.UNBOUNDED
-        if self._sqp_is_quicker(iteration, current):
-            return Outlook.SQP_IS_QUICKER
-        return Outlook.STALLED if self._stall.after(excess) else Outlook.GO_ON
+            return Candidate(state, Stop.UNBOUNDED, start.strict)
+        is_slow = not state.first_order and self._sqp_is_quicker(iteration, current)
+        if is_slow and not (current.reached and excess <= _CLOSE):
+            if state.g != inf:  # from outside g's domain, SQP does better to begin afresh
+                start = replace(
+                    start, point=state.point, multipliers=state.multipliers(), memory={}
+                )
+            return Handover(start, to_sqp=True)
+        return Candidate(state, Stop.NO_PROGRESS, start.strict) if is_slow or is_stalled else None
 
     @property
     def is_level(self) -> bool:
@@ -66,11 +86,19 @@ class Progress:
         form, y, least = self._form, current.split.y, self._least
         bounds = np.count_nonzero(y[form.m : form.clipped])
         active = np.count_nonzero(y[: form.m]) + form.size - form.clipped
-        affordable = self._costs.of_sqp(int(active), int(bounds)) / self._costs.iteration
+        per_iteration = self._costs.spent(iteration) / iteration
+        affordable = self._costs.of_sqp(int(active), int(bounds)) / per_iteration
         if len(least) < 2 or iteration < affordable or least[-1] <= 1:
             return False
         rate = log(least[len(least) // 2 - 1] / least[-1]) / (iteration / 2)
         return log(least[-1]) > rate * affordable
+
+
+def _runs_away(current: Iterate, found: Residuals) -> bool:
+    """Many curved constraints may have no common tangents, and then blow up the multipliers."""
+    slope = length_of(current.model.point.gradient) + length_of(current.split.subgradient)
+    is_finite = found.slope + found.size < inf
+    return not is_finite or (current.model.curved and found.slope > _DIVERGENCE * slope > 0)
 
 
 def _diverges(history: list[tuple[float, float]]) -> bool:

@@ -7,7 +7,7 @@ from math import inf, isnan
 import numpy as np
 from scipy import sparse
 
-from ippg.arrays import Array, Step, largest, length_of
+from ippg.arrays import Array, Step, clip, largest, length_of
 from ippg.problem.evaluator import Evaluator, Trial
 from ippg.problem.point import Point
 from ippg.solver.methods.splitting.costs import Costs
@@ -41,8 +41,7 @@ class Renewer:
         prior = self.scales**2 if measured is None else 1 / measured[:n]
         self.curvature = CurvatureBound(prior, measured is None)
         self._undefined = self._taken_back = 0
-        self._is_sparse: bool | None = None  # the user's Hessian, once it has been seen
-        self._work = 0.0  # when that was last adopted
+        self._may_be_sparse, self._spent = True, 0.0  # the user's Hessian, and its last adoption
 
     @property
     def obstacle(self) -> Stop | None:
@@ -75,32 +74,36 @@ class Renewer:
                 move = self._share_outside(trial.c) * (self.centre.x - x)
             if not (farthest := farthest - length_of(move)) > 0:
                 break
-            x = np.clip(x + move, problem.lb, problem.ub)
+            x = clip(x + move, problem.lb, problem.ub)
         self._undefined = undefined
         return Iterate(model, split)
 
-    def reviewed(self, current: Iterate, work: float, costs: Costs) -> Model:
-        """The model with its curvature refitted. A Hessian that the user gave replaces the bound
-        where that is not exact, once the `work` so far would have paid for its factors."""
-        problem, model = self.form.problem, current.model
+    def with_hessian(self, current: Iterate, costs: Costs, iteration: int) -> Model | None:
+        """The model with the Hessian that the user gave, if its bound on the curvature is rough.
+
+        A dense one waits until the iterations since the last have cost as much as its factors.
+        """
+        problem, model, spent = self.form.problem, current.model, costs.spent(iteration)
         is_rough = model.error > _EXACT * largest(model.hessian.absolute_diagonal())
-        if work and is_rough and problem.exact_objective and not self.curvature.is_concave:
-            y, strict = current.split.y[: problem.m], self.evaluator.strict
-            if self._is_sparse is not False or work >= self._work + costs.of_dense_factors():
-                matrix = problem.hessian(model.point, y, strict, self.scales)
-                self._is_sparse = sparse.issparse(matrix)
-                is_due = work >= self._work + costs.of_dense_factors()
-                if self._is_sparse or (is_due and isinstance(matrix, np.ndarray)):
-                    self._work = work
-                    return self.curvature.with_matrix(model, matrix)
-        return self.curvature.reviewed(model)
+        if not (is_rough and problem.exact_objective) or self.curvature.is_concave:
+            return None
+        is_due = spent >= self._spent + costs.of_dense_factors()
+        if not (is_due or self._may_be_sparse):
+            return None
+        y, strict = current.split.y[: problem.m], self.evaluator.strict
+        matrix = problem.hessian(model.point, y, strict, self.scales)
+        self._may_be_sparse = sparse.issparse(matrix)
+        if not (self._may_be_sparse or (is_due and isinstance(matrix, np.ndarray))):
+            return None
+        self._spent = spent
+        return self.curvature.with_matrix(model, matrix)
 
     def _within_bounds(self, split: Split) -> tuple[Array, bool]:
         """The prox's output within the bounds, and whether it is still in g's domain."""
         form = self.form
         if not form.bounded.size:
             return split.x, True
-        clipped = np.minimum(np.maximum(split.x, form.problem.lb), form.problem.ub)
+        clipped = clip(split.x, form.problem.lb, form.problem.ub)
         y, exact, at = split.y[form.m : form.clipped], clipped.copy(), form.bounded
         limits = np.where(y > 0, form.upper[form.m :], form.lower[form.m :])
         exact[at] = np.where(y != 0, limits, clipped[at])

@@ -15,6 +15,7 @@ from ippg.solver.methods.splitting.renewal import IN_DOMAIN
 from ippg.solver.methods.splitting.steps import Steps
 from ippg.solver.monitor import Monitor
 from ippg.solver.path import Start
+from ippg.solver.state import State
 
 #: The share of each tolerance that a run aims for, at first and after the verdict said no.
 _AIM, _SECOND_AIM = 0.1, 1e-3
@@ -39,12 +40,12 @@ class Gauge:
     """Serves one run."""
 
     def __init__(self, form: Form, units: Array, monitor: Monitor, start: Start) -> None:
-        self._form, self._root = form, np.sqrt(units)
+        self._form, self._root, self._monitor = form, np.sqrt(units), monitor
         self._dual_tol = dual_target(monitor, start)
         self._primal_tol = _aim(start) * min(monitor.primal_tol, _LOOSEST)
 
     def measure(self, steps: Steps, current: Iterate) -> Residuals:
-        form, model, (x, _, subgradient, copies, y) = self._form, current.model, current.split
+        form, model, (x, _, subgradient, copies, y, _) = self._form, current.model, current.split
         gradient, rows = model.gradient_at(x), form.rows(x, model.constraints_at(x))
         residual = gradient + subgradient + form.pull(model.jacobian, y)
         misses, bounds = rows - copies, slice(form.m, form.clipped)
@@ -55,14 +56,16 @@ class Gauge:
             self._relative_dual(steps, current, gradient, residual),
             largest(relative),
             length_of(misses[bounds]) / (length_of(x) + _TINY),
-            np.abs(residual).dot(sizes) / 2,
+            np.abs(residual).dot(sizes),
             _gaps(form, rows, copies, y),
             length_of(x / self._root),
             max(length_of(subgradient * self._root), length_of(y * steps.lengths)),
         )
 
-    def excess(self, residuals: Residuals) -> float:
-        """The worst residual over its target."""
+    def excess(self, residuals: Residuals, state: State) -> float:
+        """The worst residual over its target. Without factors, that is the verdict's own test."""
+        if state.first_order:
+            return self._monitor.excess(state.point, state.g, state.multipliers())
         primal = max(residuals.violation / self._primal_tol, residuals.outside / IN_DOMAIN)
         return max(residuals.dual / self._dual_tol, primal)
 

@@ -52,8 +52,9 @@ class DouglasRachford:
         form, steps = self.form, self.steps
         v, wanted = z[: form.problem.n], z[form.problem.n :]
         x, g = form.term.evaluate(v, steps.primal)
-        copies = form.copies(wanted, steps.of_images)
-        return Split(x, g, (v - x) / steps.primal, copies, (wanted - copies) * steps.dual)
+        copies, of_images = form.copies(wanted, steps.of_images)
+        y = (wanted - copies) * steps.dual
+        return Split(x, g, (v - x) / steps.primal, copies, y, of_images)
 
     def forward(self, z: Array, split: Split, model: Model) -> tuple[Split, Array]:
         """The model's prox at the reflection of z, less `split`."""
@@ -74,41 +75,46 @@ class DouglasRachford:
 class PrimalDual:
     """The three-operator primal-dual method PD3O.
 
-    z holds the end of a gradient step on f, and the multipliers over their steps. An iteration
-    takes one product with each map, and one with its transpose.
+    z holds the end of a gradient step on f and the constraints, and the multipliers over their
+    steps. An iteration takes one product with each map, and one with its transpose.
     """
 
     def __init__(self, form: Form, steps: Steps, model: Model) -> None:
-        self.form, self.steps, self._jacobian = form, steps, model.jacobian
+        self.form, self.steps = form, steps
 
     def serves(self, steps: Steps, model: Model) -> bool:
-        return steps is self.steps and model.jacobian is self._jacobian
+        return steps is self.steps
 
     def argument(self, split: Split) -> Array:
         """The z at which `backward` gives `split`."""
-        pull = self.form.pull(self._jacobian, split.y)
-        primal = split.x + self.steps.primal * (split.subgradient + pull)
+        primal = split.x + self.steps.primal * (split.subgradient + self.form.fixed_pull(split.y))
         return np.concatenate((primal, split.y / self.steps.dual))
 
     def backward(self, z: Array) -> Split:
         """The copies are left to `forward`."""
         form, steps = self.form, self.steps
         y = z[form.problem.n :] * steps.dual
-        v = z[: form.problem.n] - steps.primal * form.pull(self._jacobian, y)
+        v = z[: form.problem.n] - steps.primal * form.fixed_pull(y)
         x, g = form.term.evaluate(v, steps.primal)
-        return Split(x, g, (v - x) / steps.primal, y, y)
+        return Split(x, g, (v - x) / steps.primal, y, y, None)
 
     def forward(self, z: Array, split: Split, model: Model) -> tuple[Split, Array]:
         form, steps, n = self.form, self.steps, split.x.size
-        move = split.x - steps.primal * model.gradient_at(split.x) - z[:n]
+        gradient, m = model.gradient_at(split.x), form.m
+        if m:
+            gradient = gradient + model.jacobian.T @ split.y[:m]
+        move = split.x - steps.primal * gradient - z[:n]
         ahead = split.x + move
         rows = form.rows(ahead, model.constraints_at(ahead))
         wanted = rows + z[n:]
-        copies = form.copies(wanted, steps.of_images)
+        copies, of_images = form.copies(wanted, steps.of_images)
+        y = (wanted - copies) * steps.dual
+        if m:
+            move -= steps.primal * (model.jacobian.T @ (y[:m] - split.y[:m]))
         residual = np.concatenate((move, rows - copies))
         if form.convex:
             residual *= _RELAXATION
-        return split._replace(copies=copies, y=(wanted - copies) * steps.dual), residual
+        return split._replace(copies=copies, y=y, of_images=of_images), residual
 
 
 Scheme: TypeAlias = DouglasRachford | PrimalDual

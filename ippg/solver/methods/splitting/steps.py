@@ -152,7 +152,8 @@ def _units(squares: Array) -> Array:
     if not squares.any():
         return np.ones(squares.size)
     units = np.quantile(squares[squares > 0], 0.5, method="higher") / squares
-    return np.where((squares > 0) & (np.maximum(units, 1 / units) > _ONE_UNIT), units, 1.0)
+    units[squares == 0] = 1.0
+    return units if max(units.max(), 1 / units.min()) > _ONE_UNIT else np.ones(squares.size)
 
 
 def _row_squares(matrix: Any, units: Array) -> Array:
