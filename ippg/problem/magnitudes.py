@@ -11,6 +11,7 @@ from scipy import sparse
 
 from ippg.arrays import Array
 from ippg.problem.evaluator import Evaluator
+from ippg.problem.fit.problem import FitPoint
 from ippg.problem.point import Point
 from ippg.problem.problem import Problem
 
@@ -38,6 +39,9 @@ def start_and_magnitudes(problem: Problem, known: Array | None) -> tuple[Point, 
     if not (doubtful.any() and start.is_finite()):
         return start, _settled(problem, typical_x)
     nearest, farthest, share = _reaches(problem, start, typical_x)
+    if problem.n_auxiliary and isinstance(start, FitPoint):  # its gradient lacks the lifted terms
+        own = start.tangent.reaches()
+        nearest[: own.size] = np.minimum(nearest[: own.size], own)
     # At zero, one steep function among gentle ones counts only if it is extremely steep.
     reach = np.where(x != 0, nearest, 3 * np.where(nearest < _FAINT, nearest, farthest))
     better = np.minimum(np.maximum(reach, np.abs(x)), _widest(problem))

@@ -90,7 +90,7 @@ def wrong_derivative(
     function = "the objective" if row is None else problem.constraint_name(row)
     return (
         f"the values of {function} contradict its derivative by {problem.variable_name(column)}, "
-        f"which is given as {given:.3g} where they show {measured:.3g}. The option "
+        f"which is given as {given + 0.0:.3g} where they show {measured:.3g}. The option "
         "`check_derivatives=True` tests every entry."
     )
 

@@ -1,4 +1,4 @@
-"""The four promises, under both methods."""
+"""The four promises, under both public methods, and on each method that the default one runs."""
 
 import copy
 import pickle
@@ -12,7 +12,9 @@ from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint
 
 from ippg import minimize_ip
-from ippg.prox import L1, Ball
+from ippg.prox import L1, Ball, Cardinality, Composed, SumSquares
+from ippg.solver.driver.choose import METHODS as INNER_METHODS
+from ippg.solver.driver.choose import forced
 from tests.solver import known
 from tests.solver.known import ball, distance_to, guarded, plant, soft
 
@@ -118,7 +120,9 @@ def test_a_tight_tolerance_above_rounding_is_met():
 
 def test_a_step_too_short_to_change_x_certifies_nothing():
     result = known.solve(x0=[2.0], prox=L1(0.5), max_step=1e-20, **distance_to([2]))
-    assert not result.success or result.x == pytest.approx([1.5])
+    # A method may solve it without the prox. If not, it must not take the start for a solution.
+    expected = (known.SOLVED, 1.5) if result.success else (known.STALLED, 2.0)
+    assert (result.status, result.x[0]) == pytest.approx(expected)
 
 
 @METHODS
@@ -221,3 +225,116 @@ def test_solves_in_threads_match_serial_ones(method):
     with ThreadPoolExecutor(len(seeds)) as pool:
         threaded = list(pool.map(in_step, seeds))
     assert_array_equal(threaded, [short_solve(method, seed) for seed in seeds])
+
+
+# Each method that the default one may run, on a problem that it takes.
+
+EACH = pytest.mark.parametrize("name", INNER_METHODS)
+MIXING = np.random.default_rng(0).normal(size=(12, 6)) * np.logspace(0, -0.7, 6)
+BEST = np.array([2.0, -1.5, 0.0, 0.0, 3.0, 0.0])
+LIMITS = np.full(6, -1.0), np.full(6, 2.5)
+
+
+def residuals(x):
+    return np.sinh(MIXING @ (x - BEST) / 3)
+
+
+def residual_slopes(x):
+    return np.cosh(MIXING @ (x - BEST) / 3)[:, None] * MIXING / 3
+
+
+def inside_for(name):
+    def inside(x):
+        in_bounds = np.all((LIMITS[0] <= x) & (x <= LIMITS[1]))
+        return in_bounds and (name == "lbfgs" or x @ x < 6)
+
+    return inside
+
+
+def problem_for(name, derivatives=True, sign=1):
+    """A fit under bounds and, but for L-BFGS, in a ball. Its functions fail outside."""
+    inside = inside_for(name)
+    keywords = {"x0": np.array([0.1, 0, 0.2, 0, 0, 0]), "bounds": Bounds(*LIMITS)}
+    if name != "lbfgs":
+        keywords["constraints"] = ball(ub=6, derivatives=derivatives)
+    if name == "prox_linear":
+        jac = guarded(lambda x: sign * residual_slopes(x), inside) if derivatives else None
+        fit = Composed(SumSquares(), guarded(residuals, inside), jac=jac)
+        return {**keywords, "fun": None, "prox": fit + L1(0.01)}
+    jac = guarded(lambda x: sign * residuals(x) @ residual_slopes(x), inside)
+    return {
+        **keywords,
+        "fun": guarded(lambda x: residuals(x) @ residuals(x) / 2, inside),
+        "jac": jac if derivatives else None,
+        "prox": Cardinality(3) if name == "subset" else L1(0.01),
+    }
+
+
+def solve_by(name, **keywords):
+    with forced(name):
+        return minimize_ip(**{**problem_for(name), **keywords})
+
+
+@EACH
+@DERIVATIVES
+def test_each_method_stays_inside_and_is_certified(name, derivatives):
+    result = solve_by(name, **problem_for(name, derivatives))
+    assert result.success, result.message
+    x = result.x
+    rows = 0 if name == "lbfgs" else 2 * x * result.y
+    assert_allclose(result.jac + result.subgradient + rows + result.y_bounds, 0, atol=1e-5)
+    of_g = result.jac + result.subgradient - residuals(x) @ residual_slopes(x)
+    assert_allclose(of_g[x != 0], 0 if name == "subset" else 0.01 * np.sign(x[x != 0]), atol=1e-5)
+    assert np.count_nonzero(x) <= 3 if name == "subset" else np.all(np.abs(of_g) < 0.01001)
+    assert x[1] == -1 and result.y_bounds[1] < 0
+
+
+@EACH
+def test_no_method_succeeds_on_a_derivative_of_the_wrong_sign(name):
+    result = solve_by(name, **problem_for(name, sign=-1))
+    assert result.status == known.STALLED and "check_derivatives" in result.message
+
+
+@EACH
+@pytest.mark.parametrize("limit", [{"maxiter": 1}, {"maxfev": 20}], ids=str)
+def test_each_method_stops_at_a_limit_on_an_accepted_iterate(name, limit):
+    keywords = problem_for(name, derivatives=False)
+    iterates = [keywords["x0"]]
+    result = solve_by(name, **keywords, **limit, callback=iterates.append)
+    assert result.status == known.LIMIT and result.nit == len(iterates) - 1
+    assert_array_equal(result.x, iterates[-1])
+    assert all(map(inside_for(name), iterates))
+
+
+@EACH
+def test_an_interrupt_of_each_method_carries_an_iterate_that_a_warm_start_finishes(name):
+    iterates = []
+
+    def interrupt(x):
+        iterates.append(x)
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt) as caught:
+        solve_by(name, callback=interrupt)
+    partial = caught.value.partial_result
+    assert_array_equal(partial.x, iterates[0])
+    assert inside_for(name)(partial.x) and not partial.success
+    finished = solve_by(name, warm_start=partial)
+    assert finished.success and finished.fun == pytest.approx(solve_by(name).fun, rel=1e-6)
+
+
+@EACH
+def test_no_method_changes_its_arguments_or_keeps_any_state(name):
+    keywords, inner = problem_for(name), []
+    given = pickle.dumps((keywords["x0"], keywords["bounds"]))
+
+    def nested(x):
+        if not inner:
+            inner.append(solve_by(name, **keywords))
+
+    outer, alone = solve_by(name, **keywords, callback=nested), solve_by(name, **keywords)
+    with ThreadPoolExecutor(2) as pool:
+        threaded = list(pool.map(lambda _: solve_by(name, **keywords), range(2)))
+    for result in (outer, *inner, *threaded):
+        assert_array_equal(np.r_[result.x, result.nfev], np.r_[alone.x, alone.nfev])
+    assert pickle.dumps((keywords["x0"], keywords["bounds"])) == given

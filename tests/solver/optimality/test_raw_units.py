@@ -1,13 +1,15 @@
 """Fits as they come: steep starts, offsets, tiny data, narrow valleys and mixed units."""
 
+import re
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 from ippg import minimize_ip
 from ippg.prox import L1
-from tests.benchmarks import disguised
 from tests.solver.fits import draw
+from tests.solver.known import STALLED
 
 DERIVATIVES = pytest.mark.parametrize("derivatives", [True, False], ids=["jac", "differences"])
 #: A constraint that never binds sends a problem to SQP instead of the quasi-Newton path.
@@ -48,8 +50,10 @@ def test_a_line_on_timestamps_is_fitted_or_no_success(hours, derivatives, constr
         jac=(lambda p: 2 * design.T @ (design @ p - y)) if derivatives else None,
         constraints=constraints,
     )
-    assert result.fun == pytest.approx(least, rel=1e-3) or not result.success
-    assert result.success or hours == 1
+    if result.success:
+        assert result.fun == pytest.approx(least, rel=1e-3)
+    else:
+        assert result.status == STALLED and hours == 1
 
 
 @PATHS
@@ -130,12 +134,13 @@ def test_a_curvature_that_second_differences_miss_costs_no_survey(shift):
     assert_allclose(result.x, [0.6, 96], rtol=1e-6)
 
 
-def test_a_valley_that_a_few_differenced_probes_miss_is_found_by_the_whole_hessian():
-    fit = disguised.draw(1573, disguised.LOSSES)  # an L1 fit with offsets, and without `jac`
-    with np.errstate(all="ignore"):
-        result = minimize_ip(**fit.call)
-    excess, _ = fit.errors(result.x)
-    assert result.success and excess < 1e-5
+@pytest.mark.parametrize("seed", range(4))
+def test_a_valley_under_l1_is_followed_to_its_end_without_a_gradient(seed):
+    rng = np.random.default_rng(seed)
+    fit = draw(seed, "l1", n=10, uncentred=True).disguised(derivatives=False)
+    fit = fit.disguised(offset=10 ** rng.uniform(0, 5, 10) * (rng.random(10) < 0.5))
+    result = minimize_ip(**fit.keywords())
+    assert result.success and abs(fit.excess(result.x)) < 1e-5
 
 
 def test_a_steep_power_law_from_ones_is_not_thrown_onto_its_plateau():
@@ -157,4 +162,9 @@ def test_the_error_of_differences_hides_no_slope_along_a_narrow_valley(seed, con
         [0, 0],
         constraints=constraints,
     )
-    assert result.fun == pytest.approx(least, rel=3e-3) or not result.success
+    if result.success:
+        assert result.fun == pytest.approx(least, rel=3e-3)
+    else:  # it must have stalled, and have said what helps
+        assert result.status == STALLED and re.search(
+            "centre and scale|supply `jac`", result.message
+        )
