@@ -4,6 +4,7 @@ import copy
 import pickle
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -271,7 +272,8 @@ def problem_for(name, derivatives=True, sign=1):
 
 
 def solve_by(name, **keywords):
-    with forced(name):
+    # The prox-linear method takes every fit anyway, and other methods solve its subproblems.
+    with nullcontext() if name == "prox_linear" else forced(name):
         return minimize_ip(**{**problem_for(name), **keywords})
 
 
