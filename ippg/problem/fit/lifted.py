@@ -12,7 +12,8 @@ from scipy import sparse
 from ippg.arrays import Array, Matrix, largest, length_of
 from ippg.problem.differences.differencer import Differencer
 from ippg.problem.evaluator import Evaluator
-from ippg.problem.fit.problem import FitPoint, FitProblem, Tangent
+from ippg.problem.fit.problem import FitPoint, FitProblem
+from ippg.problem.fit.tangent import Tangent
 from ippg.problem.lifted import LiftedProblem
 from ippg.problem.point import Point
 from ippg.problem.problem import Problem
@@ -35,7 +36,7 @@ class LiftedFit(LiftedProblem):
         self, inner: FitProblem, images: Sequence[Image], curved: Sequence[tuple[Term, slice]]
     ) -> None:
         self._linear_images, self.curved, self._first = images, curved, inner.smooth.size
-        z = inner.residuals.values(inner.x0)
+        z = inner.residuals.start
         super().__init__(inner, self._images_for(sparse.csr_array((z.size, inner.n))))
         #: Where those entries of z stand among the variables, and among the constraints.
         self._variables = slice(self.n - (z.size - self._first), self.n)

@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-from math import nan
+from math import isnan, nan, sqrt
 
 import numpy as np
-from scipy import sparse
 
-from ippg.arrays import EPS, Array, Matrix, dense
-from ippg.hessians.curvature import Correction, Curvature
+from ippg.arrays import EPS, Array, Matrix
 from ippg.problem.differences.differencer import Differencer
 from ippg.problem.fit.residuals import Residuals
-from ippg.problem.matrices import SMALL_HESSIAN, scale_rows
+from ippg.problem.fit.tangent import Tangent
 from ippg.problem.objective import Objective
 from ippg.term import Term
 
@@ -21,7 +19,7 @@ _NONE = np.zeros(0)
 class FitObjective(Objective):
     """`term` is separable and smooth, and acts on the first `size` entries of z.
 
-    `own` is the user's f. The counts are its counts, or those of z if there is no f.
+    `own` is the user's f, if there is one. It and the residuals count their own calls.
     """
 
     def __init__(self, own: Objective | None, residuals: Residuals, term: Term | None, size: int):
@@ -34,8 +32,8 @@ class FitObjective(Objective):
         # For whoever differences the sum itself. The gradient comes from its parts.
         if differencers:
             self.differencer = Differencer(self.sample, differencers[0].rule, residuals.precision)
-        #: The rounding error in a value of the terms at the last linearisation, and that value.
-        self.rounding = 0.0, 0.0
+        #: The last one, which tells how the terms are rounded.
+        self.tangent: Tangent | None = None
         self._own_values: dict[bytes, float] = {}
 
     @property
@@ -44,17 +42,19 @@ class FitObjective(Objective):
 
     def noise_at(self, f: float) -> float:
         """A residual near 0 is a difference of terms that are not, and those get rounded."""
-        rounding, there = self.rounding
-        if abs(f) < there:
-            rounding *= (abs(f) / there) ** 0.5
-        return max(super().noise_at(f), rounding)
+        noise, tangent = super().noise_at(f), self.tangent
+        if tangent is None:
+            return noise
+        there = abs(tangent.own.f + tangent.value)
+        shrunk = sqrt(abs(f) / there) if abs(f) < there else 1.0
+        return max(noise, self.residuals.precision * tangent.spread() * shrunk)
 
     def value(self, x: Array) -> float:
         total = self.own_value(x)
         if self.term is not None:
             of_term = self.term.value(self.residuals.values(x)[: self.size])
             total += nan if of_term is None else of_term
-        if self.first_value != self.first_value:
+        if isnan(self.first_value):
             self.first_value = total
         return total
 
@@ -84,27 +84,3 @@ class FitObjective(Objective):
 
 def leading_rows(matrix: Matrix, count: int) -> Matrix:
     return matrix if matrix.shape[0] == count else matrix[:count]
-
-
-def gauss_newton(jacobian: Matrix, weights: Array) -> Curvature:
-    """J.T @ diag(weights) @ J. Long rows would fill it, so a few stay apart as a low-rank term."""
-    (k, n), root = jacobian.shape, np.sqrt(weights)
-    if isinstance(jacobian, np.ndarray):
-        rows = jacobian * root[:, None]
-        if n <= max(SMALL_HESSIAN, 2 * k):
-            return Curvature(np.zeros(n), rows.T.dot(rows))
-        return _with_long_rows(sparse.csr_array((n, n)), rows)
-    rows = scale_rows(jacobian, root)
-    # A row is long if its products outnumber the entries of the whole Jacobian, many times over.
-    long = np.diff(rows.indptr) > np.sqrt(SMALL_HESSIAN * (rows.nnz + SMALL_HESSIAN))
-    if 0 < np.count_nonzero(long) < n / 2:
-        short = rows[(~long).nonzero()[0]]
-        return _with_long_rows(sparse.csr_array(short.T @ short), dense(rows[long.nonzero()[0]]))
-    gram = sparse.csr_array(rows.T @ rows)
-    return Curvature(np.zeros(n), dense(gram) if n <= SMALL_HESSIAN else gram)
-
-
-def _with_long_rows(gram: Matrix, rows: Array) -> Curvature:
-    diagonal, core = gram.diagonal() + (rows * rows).sum(axis=0), -np.eye(len(rows))
-    correction = Correction(rows, core, core) if len(rows) else None
-    return Curvature(np.zeros(diagonal.size), gram, correction, diagonal)

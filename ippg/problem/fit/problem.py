@@ -4,44 +4,19 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
-from math import sqrt
-from typing import NamedTuple
 
 import numpy as np
 
-from ippg.arrays import Array, Matrix, length_of
-from ippg.hessians.curvature import Curvature
+from ippg.arrays import Array, any_of
 from ippg.problem.constraints import larger
 from ippg.problem.differences.differencer import Differencer
 from ippg.problem.differences.region import Region
-from ippg.problem.fit.objective import FitObjective, gauss_newton, leading_rows
-from ippg.problem.fit.residuals import Linearization, Residuals
+from ippg.problem.fit.objective import FitObjective, leading_rows
+from ippg.problem.fit.residuals import Residuals
+from ippg.problem.fit.tangent import Tangent, gauss_newton
 from ippg.problem.point import Point
 from ippg.problem.problem import Problem
 from ippg.term import Term
-
-#: The Jacobian of z is taken to change by its own size over this share of a magnitude.
-_BENDS_WITHIN = 0.3
-
-
-class Tangent(NamedTuple):
-    """z to first order at a point, and the parts that the objective sums there."""
-
-    z: Array
-    jacobian: Matrix
-    magnitudes: Array  # of the terms that each entry of z is a sum of
-    found: Linearization
-    own: Point  # of the problem without the terms of z
-    # The smooth terms, which act on the leading entries of z:
-    value: float
-    slopes: Array
-    weights: Array  # the diagonal of their Hessian by z
-    gauss_newton: Curvature
-
-    def reaches(self) -> Array:
-        """Per variable, the move that changes z by about its own magnitude; inf if none does."""
-        squares = np.ones(self.z.size) @ (self.jacobian * self.jacobian)
-        return (length_of(self.magnitudes) or np.inf) / np.sqrt(squares)
 
 
 @dataclass(slots=True)
@@ -62,6 +37,9 @@ class FitProblem(Problem):
         super().__init__(smooth, plain.constraints, plain.term, plain.x0, plain.lb, plain.ub)
         self.names = plain.names
         self._zeros, self._no_rows = np.zeros(self.n), np.zeros((0, self.n))
+        # A sum of squares gives the same array of weights each time, and they are usually 1.
+        weights = smooth.terms_at(residuals.start)[2]
+        self._unit_weights = None if any_of(weights != 1) else weights
 
     @property
     def nfev(self) -> int:
@@ -87,18 +65,14 @@ class FitProblem(Problem):
         found = residuals.linearize(x, region, typical_x)
         value, slopes, weights = smooth.terms_at(z)
         rows = leading_rows(found.jacobian, smooth.size)
-        gram = gauss_newton(rows, weights)
-        magnitudes = np.maximum(np.abs(z), abs(found.jacobian).dot(np.abs(x)))
-        tangent = Tangent(z, found.jacobian, magnitudes, found, own, value, slopes, weights, gram)
-
-        # The entries of z are rounded independently, so their errors add as squares.
-        spread = length_of(slopes * magnitudes[: smooth.size])
-        smooth.rounding = residuals.precision * spread, abs(own.f + value)
+        gram = gauss_newton(rows, None if weights is self._unit_weights else weights)
+        tangent = smooth.tangent = Tangent(z, found, own, value, slopes, weights, gram)
         error, truncation = own.gradient_error, own.truncation
         if found.noise is not None:
-            error = spread * found.noise if error is None else spread * found.noise + error
+            of_z = tangent.spread() * found.noise
+            error = of_z if error is None else of_z + error
         if found.truncation is not None:
-            share = _share_of_curvature(tangent, np.maximum(np.abs(x), typical_x))
+            share = tangent.share_of_curvature(np.maximum(np.abs(x), typical_x))
             truncation = larger(truncation, share * found.truncation)
         return FitPoint(
             x,
@@ -123,19 +97,6 @@ class FitProblem(Problem):
         self.plain.set_central_steps(steps, of_constraints)
         for differencer in self.residuals.differencers:
             differencer.fitted = steps[: self.n]
-
-
-def _share_of_curvature(tangent: Tangent, magnitudes: Array) -> Array | float:
-    """The share of the Hessian's diagonal that comes from the curvature of z, at most.
-
-    Only that part puts an error of truncation into a forward difference. It is the residuals' size
-    beside their change over a move that bends z, which is taken to be a part of a magnitude.
-    """
-    if tangent.slopes.size < tangent.z.size or 0.0 in tangent.weights:
-        return 1.0
-    size = sqrt(tangent.slopes.dot(tangent.slopes / tangent.weights))
-    changes = np.sqrt(tangent.gauss_newton.absolute_diagonal()) * magnitudes
-    return np.fmin(size / _BENDS_WITHIN / changes, 1.0)
 
 
 def _second_differences(residuals: Residuals, tangent: Tangent, m: int, y: Array) -> Array:

@@ -91,6 +91,7 @@ class Residuals:
             self._rows.append(slice(first, first := first + function.start.size))
         # A method may go back to the trial point before the last.
         self._newest = self._older = x0.tobytes(), _joined([r.start for r in functions])
+        self.start = self.values(x0)
 
     @property
     def nfev(self) -> int:

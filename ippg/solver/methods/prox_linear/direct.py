@@ -26,7 +26,7 @@ _LONGEST = 1.1
 _LEAST_DAMPING = 1e-28
 #: At a solution, the last step and the cosine between the residuals and the columns of J are
 #: within these multiples of the tolerance.
-_STEP, _ANGLE = 3.0, 10.0
+_STEP, _ANGLE = 3.0, 100.0
 #: Forward differences will do while a bound on their effect is this many times the tolerance.
 _DRIFT = 30.0
 #: The damping is changed this often at most, and only while that adds this share to the fall.

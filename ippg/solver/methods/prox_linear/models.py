@@ -8,7 +8,8 @@ import numpy as np
 
 from ippg.arrays import Array, largest
 from ippg.problem.fit.lifted import LiftedFit
-from ippg.problem.fit.problem import FitPoint, FitProblem, Tangent
+from ippg.problem.fit.problem import FitPoint, FitProblem
+from ippg.problem.fit.tangent import Tangent
 from ippg.solver.methods.prox_linear.model import Model, Subproblem
 from ippg.solver.methods.prox_linear.search import Accepted
 from ippg.solver.methods.prox_linear.secant import Secant

@@ -17,8 +17,9 @@ from ippg.arrays import Array, any_of
 from ippg.hessians.curvature import Curvature
 from ippg.problem.budget import Budget
 from ippg.problem.fit.lifted import LiftedFit
-from ippg.problem.fit.objective import gauss_newton, leading_rows
+from ippg.problem.fit.objective import leading_rows
 from ippg.problem.fit.problem import FitPoint, FitProblem
+from ippg.problem.fit.tangent import gauss_newton
 from ippg.problem.objective import Objective
 from ippg.problem.problem import Problem
 from ippg.problem.user import UserFunction
@@ -34,7 +35,8 @@ _FIRST_DAMPING, _LEAST_DAMPING = 1e-3, 1e-12
 _LONGEST = 1.5
 #: A step into the feasible set follows the model for only this share of the radius.
 _ENTERING = 0.1
-_MOST_SOLVES = 8
+#: Solves for one radius, and the steps of each. One that is cut short still gives a step.
+_MOST_SOLVES, _MOST_STEPS = 8, 500
 
 
 class Nested:
@@ -127,7 +129,7 @@ class Nested:
         objective = _Objective(self.fit, model, z, self.secant, damping)
         subproblem = self._restated(objective, z)
         settings = replace(self.settings, warm_start=self._warm_start())
-        ending = Loop(subproblem, settings, default.MAXITER).solve(default.run, None)
+        ending = Loop(subproblem, settings, _MOST_STEPS).solve(default.run, None)
         problem.budget.check()
         state = ending.state
         if ending.status != Status.SOLVED and not self._is_usable(ending.status, state):

@@ -10,8 +10,8 @@ from scipy.optimize import brentq
 
 from ippg.arrays import EPS, Array, any_of
 from ippg.hessians.curvature import Curvature
-from ippg.problem.fit.objective import gauss_newton
 from ippg.problem.fit.problem import FitProblem
+from ippg.problem.fit.tangent import gauss_newton
 from ippg.solver.methods.prox_linear.damped import factor_damped
 from ippg.solver.methods.prox_linear.model import Model, summed
 

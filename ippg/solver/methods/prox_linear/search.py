@@ -58,18 +58,20 @@ class Search:
     def run(self, model: Model, first: Step, radius: float, is_last: bool) -> Accepted | Stop:
         """A last step is too short to be judged, so only a clear rise refuses it."""
         step: Step | None = first
-        noise, ratio = _NOISES * self._noise(model), 0.0
+        ratio = 0.0
         for _ in range(_MOST_TRIALS):
             if step is None:
                 break
             trial = self._trial(model, step)
+            # Far from a solution, a good step needs no thought of noise.
+            is_plain = trial.fall >= _GOOD * step.predicted > sqrt(EPS) * model.size
+            noise = 0.0 if is_plain else _NOISES * self._noise(model)
             is_blind = is_last or not (model.is_feasible and step.predicted > noise and step.length)
             if is_blind:
                 ratio = _blind_ratio(model, trial, noise)
             else:
-                trial = (
-                    self._corrected(model, trial) if trial.fall < _GOOD * step.predicted else trial
-                )
+                if trial.fall < _GOOD * step.predicted:
+                    trial = self._corrected(model, trial)
                 ratio = trial.fall / step.predicted
             if ratio > _ACCEPTED:
                 if (point := self._differentiated(trial)).is_finite():

@@ -16,7 +16,8 @@ from ippg.hessians.dense import DenseModel
 from ippg.hessians.limited import LimitedModel
 from ippg.hessians.limited_bfgs import LimitedBFGS
 from ippg.hessians.model import MOST_ENTRIES, HessianModel
-from ippg.problem.fit.problem import FitProblem, Tangent
+from ippg.problem.fit.problem import FitProblem
+from ippg.problem.fit.tangent import Tangent
 from ippg.problem.point import Point
 from ippg.problem.problem import Problem
 from ippg.solver.methods.prox_linear.model import summed
