@@ -18,6 +18,9 @@ from ippg.problem.point import Point
 from ippg.problem.problem import Problem
 from ippg.term import Term
 
+#: Fitted steps of differences serve within this share of the magnitudes.
+_FAR = 0.1
+
 
 @dataclass(slots=True)
 class FitPoint(Point):
@@ -37,6 +40,7 @@ class FitProblem(Problem):
         super().__init__(smooth, plain.constraints, plain.term, plain.x0, plain.lb, plain.ub)
         self.names = plain.names
         self._zeros, self._no_rows = np.zeros(self.n), np.zeros((0, self.n))
+        self._steps_fitted_at: Array | None = None
         # A sum of squares gives the same array of weights each time, and they are usually 1.
         weights = smooth.terms_at(residuals.start)[2]
         self._unit_weights = None if any_of(weights != 1) else weights
@@ -61,6 +65,7 @@ class FitProblem(Problem):
             own = Point(x, 0.0, c, self._zeros, self._no_rows)
         z, region = residuals.values(x), None
         if residuals.differencers:
+            self._forget_stale_steps(x, typical_x)
             region = self.plain.region(own, strict) if self.m else Region(x, self.lb, self.ub)
         found = residuals.linearize(x, region, typical_x)
         value, slopes, weights = smooth.terms_at(z)
@@ -97,6 +102,17 @@ class FitProblem(Problem):
         self.plain.set_central_steps(steps, of_constraints)
         for differencer in self.residuals.differencers:
             differencer.fitted = steps[: self.n]
+        self._steps_fitted_at = None if self.smooth.tangent is None else self.smooth.tangent.own.x
+
+    def _forget_stale_steps(self, x: Array, typical_x: Array) -> None:
+        """Steps that suited a place beside a pole, say, are far too short elsewhere."""
+        there = self._steps_fitted_at
+        if there is not None and any_of(
+            np.abs(x - there) > _FAR * np.maximum(np.abs(x), typical_x)
+        ):
+            self._steps_fitted_at = None
+            for differencer in self.residuals.differencers:
+                differencer.fitted = None
 
 
 def _second_differences(residuals: Residuals, tangent: Tangent, m: int, y: Array) -> Array:

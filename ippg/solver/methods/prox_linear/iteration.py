@@ -24,7 +24,7 @@ from ippg.solver.settings import Settings
 from ippg.solver.stall import Stall
 
 #: The first step may move the variables by about this share of their magnitudes.
-_FIRST_RADIUS = 0.5
+_FIRST_RADIUS = 0.7
 #: Near a solution, a step changes the variables, or else the objective, by less than these
 #: multiples of the tolerance.
 _SHORT, _SLIGHT = 100.0, 10.0
