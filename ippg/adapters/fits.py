@@ -110,7 +110,8 @@ class FitReader:
 
 def _as_residuals(name: str, size: int, returned: Any, dtype: Any) -> Array:
     """Of any shape, such as that of an image."""
-    values = returns.as_array(name, returned, dtype).ravel()
+    is_plain = type(returned) is np.ndarray and returned.dtype == dtype
+    values = returned.flatten() if is_plain else returns.as_array(name, returned, dtype).ravel()
     if values.size != size:
         raise ValueError(
             f"The function `{name}` in `Composed` returned {values.size} values, but {size} at "

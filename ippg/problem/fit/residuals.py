@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
-from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -18,8 +17,6 @@ from ippg.problem.differences.rule import Rule
 from ippg.problem.matrices import stack
 from ippg.problem.user import UserFunction
 from ippg.workers import Workers, pickles
-
-_PRECISION = attrgetter("precision")
 
 
 class Residual:
@@ -86,11 +83,12 @@ class Residuals:
     def __init__(self, functions: Sequence[Residual], mixing: Matrix | None, x0: Array) -> None:
         self.functions, self.mixing = functions, mixing
         self.differencers = [r.differencer for r in functions if r.differencer is not None]
+        self._evaluate = functions[0].values if len(functions) == 1 else self._evaluate_each
         self.njev, self._rows, first = 0, [], 0
         for function in functions:
             self._rows.append(slice(first, first := first + function.start.size))
         # A method may go back to the trial point before the last.
-        self._newest = self._older = x0.tobytes(), _joined([r.start for r in functions])
+        self._newest = self._older = x0.tobytes(), np.concatenate([r.start for r in functions])
         self.start = self.values(x0)
 
     @property
@@ -99,7 +97,10 @@ class Residuals:
 
     @property
     def precision(self) -> float:
-        return max(map(_PRECISION, self.functions))
+        functions = self.functions
+        return (
+            functions[0].precision if len(functions) == 1 else max(r.precision for r in functions)
+        )
 
     def values(self, x: Array) -> Array:
         unmixed = self._unmixed(x)
@@ -133,15 +134,14 @@ class Residuals:
             total += derivative.second_differences(x, values, weights[rows])
         return total
 
+    def _evaluate_each(self, x: Array) -> Array:
+        return np.concatenate([function.values(x) for function in self.functions])
+
     def _unmixed(self, x: Array) -> Array:
         key = x.tobytes()
         if key == self._older[0]:
             return self._older[1]
         if key != self._newest[0]:
-            values = _joined([function.values(x) for function in self.functions])
+            values = self._evaluate(x)
             self._older, self._newest = self._newest, (key, values)
         return self._newest[1]
-
-
-def _joined(parts: list[Array]) -> Array:
-    return parts[0] if len(parts) == 1 else np.concatenate(parts)

@@ -18,18 +18,22 @@ Solve: TypeAlias = Callable[[Array], Array]
 #: J and the diagonal of W.
 Root: TypeAlias = tuple[Matrix, Array]
 
-#: Under this reciprocal condition number, the squaring of J has lost most digits.
-_LOST = 1e-12
 #: The least damping of a sparse system, whose factors cannot tell that it is singular.
 _LEAST_SPARSE = 1e-14
 
 
 def factor_damped(
-    curvature: Curvature, damping: float, metric: Array, free: Array | None, root: Root | None
+    curvature: Curvature,
+    damping: float,
+    metric: Array,
+    free: Array | None,
+    root: Root | None,
+    precise: bool = False,
 ) -> Solve | None:
     """A solver with curvature + damping * metric, or None if that is not positive definite.
 
-    `root` is given if the curvature is J.T @ W @ J and no more.
+    `root` is given if the curvature is J.T @ W @ J and no more. With `precise`, or where the square
+    is singular in doubles, the factor then comes from the QR factorisation of J.
     """
     if not curvature.is_dense:
         return _by_kkt_layer(curvature.plus(max(damping, _LEAST_SPARSE) * metric), metric, free)
@@ -46,7 +50,7 @@ def factor_damped(
     if root is None:
         if failed:
             return None
-    elif failed or (damping < _LOST and _reciprocal_condition(matrix, upper) < _LOST):
+    elif failed or precise:
         rows = dense(scale_rows(root[0], np.sqrt(root[1])))
         stacked = np.vstack([rows, np.diag(np.sqrt(damping * metric))])
         upper = lapack.dgeqrf(stacked if chosen is None else stacked[:, chosen])[0][: len(matrix)]
@@ -59,10 +63,6 @@ def factor_damped(
         return d
 
     return solve
-
-
-def _reciprocal_condition(matrix: Array, upper: Array) -> float:
-    return lapack.dpocon(upper / np.sqrt(matrix.diagonal()), 1.0)[0]
 
 
 def _by_kkt_layer(damped: Curvature, metric: Array, free: Array | None) -> Solve | None:

@@ -13,7 +13,7 @@ import numpy as np
 
 from ippg.arrays import EPS, Array, any_of
 from ippg.problem.fit.problem import FitPoint, FitProblem
-from ippg.solver.methods.prox_linear.damped import Root, factor_damped
+from ippg.solver.methods.prox_linear.damped import factor_damped
 from ippg.solver.methods.prox_linear.model import Model, Step, convexified, summed
 from ippg.solver.methods.prox_linear.piecewise import DampedModel, free_at
 from ippg.solver.monitor import Monitor
@@ -22,6 +22,8 @@ from ippg.solver.state import Multipliers, State
 
 #: A step may exceed the radius by this factor.
 _LONGEST = 1.1
+#: Along a step with less curvature than this, the squaring of J has lost most digits.
+_LOST = 1e-12
 #: Keeps a singular model solvable, and is under the curvature that rounding leaves of J.T @ J.
 _LEAST_DAMPING = 1e-28
 #: At a solution, the last step and the cosine between the residuals and the columns of J are
@@ -45,7 +47,7 @@ class Direct:
 
     def set_model(self, model: Model) -> None:
         self.model, self.point, self.tangent = model, model.point, model.point.tangent
-        self.secant = model.secant
+        self.secant, self.precise = model.secant, False
         self.curvature = summed(self.tangent.gauss_newton, self.secant)
         self.free = (
             free_at(self.problem, self.point.x, self.point.gradient) if self.bounded else None
@@ -55,7 +57,8 @@ class Direct:
         """The damping solves the secular equation, by Newton's method on 1 / length."""
         metric, downhill, damping = self.model.metric, -self.point.gradient, _LEAST_DAMPING
         for _ in range(_MOST_ROUNDS):
-            solve = factor_damped(self.curvature, damping, metric, self.free, self._root())
+            root = (self.tangent.jacobian, self.tangent.weights) if self.secant is None else None
+            solve = factor_damped(self.curvature, damping, metric, self.free, root, self.precise)
             if solve is None and self.secant is self.model.secant is not None:
                 # The curvature of f is needed, but that of z was only a guess.
                 self.secant = convexified(self.model) if self.problem.has_fun else None
@@ -65,6 +68,9 @@ class Direct:
                 d = solve(downhill)
                 weighted = metric * d
                 length = sqrt(d.dot(weighted))
+                if damping < _LOST and not self.precise and d.dot(downhill) < _LOST * length**2:
+                    self.precise = True
+                    continue
                 if length <= _LONGEST * radius:
                     self.solve = solve
                     step = self._least(self.tangent.z, d, 0.0, -downhill, damping)
@@ -102,9 +108,6 @@ class Direct:
         )
         return State(point, g, multipliers, 0.0, dict, may_be_final, lambda: curvature)
 
-    def _root(self) -> Root | None:
-        return None if self.secant is not None else (self.tangent.jacobian, self.tangent.weights)
-
     def _sharpened(self, monitor: Monitor) -> bool:
         """Where J is ill-conditioned, a small error in the gradient moves the least far."""
         diagonal = self.curvature.absolute_diagonal()
@@ -132,18 +135,18 @@ class Direct:
         problem, x = self.problem, self.point.x + d
         if not self.quadratic or (self.bounded and any_of((x < problem.lb) | (x > problem.ub))):
             return self._by_projected_newton(z, rise, damping)
-        return self._step(x, d, -gradient.dot(d) / 2 - rise, damping)
+        return self._step(x, d, -float(gradient.dot(d)) / 2 - rise, damping)
 
     def _step(self, x: Array, d: Array, fall: float, damping: float) -> Step:
         """`fall` is that of the damped model."""
-        square = d.dot(self.model.metric * d)
+        square = float(d.dot(self.model.metric * d))
         return Step(x, d, sqrt(square), fall + damping * square / 2, damping)
 
     def _by_projected_newton(
         self, z: Array, rise: float, damping: float, guess: Array | None = None
     ) -> Step:
         damped = DampedModel(self.problem, self.model, self.secant, z, damping, self.quadratic)
-        x, fall = damped.least(self.curvature, guess)
+        x, fall = damped.least(self.curvature, guess, self.precise)
         return self._step(x, x - self.point.x, fall - rise, damping)
 
 

@@ -46,7 +46,9 @@ class DampedModel:
         self.origin, self.tangent, self.metric = model.point.x, model.point.tangent, model.metric
         self.secant, self.z, self.damping = secant, z, damping
 
-    def least(self, curvature: Curvature, guess: Array | None) -> tuple[Array, float]:
+    def least(
+        self, curvature: Curvature, guess: Array | None, precise: bool
+    ) -> tuple[Array, float]:
         """The point, and the fall to there. `curvature` is the undamped one at the iterate."""
         here, fall, weights = self._at(self.origin), 0.0, self.tangent.weights
         if guess is not None and (there := self._at(guess)).value < here.value:
@@ -55,7 +57,7 @@ class DampedModel:
             if any_of(here.weights != weights):
                 weights = here.weights
                 curvature = summed(gauss_newton(self.tangent.jacobian, weights), self.secant)
-            direction = self._direction(here, curvature)
+            direction = self._direction(here, curvature, precise)
             if direction is None or not -here.gradient.dot(direction) > _ENOUGH * fall:
                 break
             if (found := self._along(here, direction)) is None:
@@ -63,13 +65,13 @@ class DampedModel:
             here, fall = found[0], fall + found[1]
         return here.x, fall
 
-    def _direction(self, here: _Place, curvature: Curvature) -> Array | None:
+    def _direction(self, here: _Place, curvature: Curvature, precise: bool) -> Array | None:
         """Newton's, with those variables held that it would take out of their bounds at once."""
         free = free_at(self.problem, here.x, here.gradient)
         root = None if self.secant is not None else (self.tangent.jacobian, here.weights)
         # Residuals on a term's linear part may leave no curvature at all.
         damping = self.damping if self.quadratic else max(self.damping, EPS)
-        while (solve := factor_damped(curvature, damping, self.metric, free, root)) is not None:
+        while solve := factor_damped(curvature, damping, self.metric, free, root, precise):
             direction = solve(-here.gradient)
             if not any_of(blocked := free & ~free_at(self.problem, here.x, -direction)):
                 return direction
