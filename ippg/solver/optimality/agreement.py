@@ -86,34 +86,37 @@ def wrong_entry(
 ) -> Fault | None:
     """At a point that would pass: a given derivative that makes it seem to.
 
-    The last steps usually vouch for the derivatives, at no cost.
+    The last steps usually vouch for the derivatives at no cost, as far as they moved the variables.
     """
     if not _any_given(probes):
         return None
     harmless = max(allowed, _MATTERS * min(max(scales.value, 1e-4 * probes.fall), scales.variation))
-    if _steps_vouch(probes, scales, harmless, neighbours):
-        return None
     length = _LENGTHS[1] * (probes.problem.precision / EPS) ** (1 / 3)
-    line = _line(probes, length * _uneven(scales.variables), scales, diagonal)
-    if line is None or line.hidden_gain <= harmless:
-        return None
-    return contradicted_entry(probes, scales)
+    if (step := _vouching_step(probes, scales, harmless, neighbours)) is None:
+        line = _line(probes, length * _uneven(scales.variables), scales, diagonal)
+        is_suspect = line is not None and line.hidden_gain > harmless
+    else:
+        error = _error_beside(probes, step, length / 10 * scales.variables) / (length / 10)
+        is_suspect = error * error > harmless * scales.variation
+    return contradicted_entry(probes, scales) if is_suspect else None
 
 
 def contradicted_entry(probes: Probes, scales: Scales) -> Fault | None:
-    """An entry whose error is clear, and the same on two lines of different lengths."""
+    """An entry whose error is clear, and the same on chords of three lengths."""
     if not _any_given(probes):
         return None
-    last = None
     for length in _LENGTHS:
-        chords = _Chords.beside(probes, length * _uneven(scales.variables))
-        if chords is None:
+        if (chords := _Chords.beside(probes, length * _uneven(scales.variables))) is None:
             continue
-        rates = chords.clear_misses(chords.half) / largest(np.abs(chords.half) / scales.variables)
-        if last is not None and any_of(same := _agree(last, rates)):
+        misses = chords.clear_misses(chords.half)
+        for shorter in 3.0, 9.0:
+            if any_of(misses):
+                misses = misses * _agree(
+                    misses, shorter * chords.clear_misses(chords.half / shorter)
+                )
+        if any_of(misses):
             weights = np.append(np.abs(probes.y) + EPS, 1.0)
-            return chords.worst_entry(int((same * weights * np.abs(rates)).argmax()))
-        last = rates
+            return chords.worst_entry(int((weights * np.abs(misses)).argmax()))
     return None
 
 
@@ -148,15 +151,11 @@ def _agree(one: Array | float, other: Array | float) -> Array:
     return np.abs(one - other) < _SAME * np.abs(one)
 
 
-def _steps_vouch(
+def _vouching_step(
     probes: Probes, scales: Scales, harmless: float, neighbours: Sequence[Point]
-) -> bool:
-    """Whether the trapezoidal rule holds from a recent iterate, and no variable was left out."""
+) -> Array | None:
+    """The move to a recent iterate, over which the trapezoidal rule holds."""
     point, problem, terms = probes.point, probes.problem, probes.residual.terms
-    if np.count_nonzero(terms) < terms.size:
-        unseen = (terms == 0) & (point.x == probes.criteria.scaling.origin)
-        if any_of(unseen & (problem.lb < problem.ub)):
-            return False
     for other in reversed(neighbours):
         if other is point:
             continue
@@ -167,8 +166,24 @@ def _steps_vouch(
         stiffness = abs(slope_there - slope) + first_order
         line = Line(rise - (slope + slope_there) / 2, problem.precision * scales.value, stiffness)
         if stiffness and line.possible_gain <= harmless:
-            return True
-    return False
+            return move
+    return None
+
+
+def _error_beside(probes: Probes, step: Array, lengths: Array) -> float:
+    """By one value, for the variables that the step left out, or that the gradient does."""
+    problem, x = probes.problem, probes.point.x
+    left_out = ((step == 0) | (probes.point.gradient == 0)) & (problem.lb < problem.ub)
+    left_out[problem.n - problem.n_auxiliary :] = False
+    if problem.smooth.differencer is not None or not any_of(left_out):
+        return 0.0
+    move = _uneven(lengths) * left_out
+    for wanted in x + move, x - move:
+        end = probes.clipped(np.where(probes.clipped(wanted) == x, 2 * x - wanted, wanted))
+        miss = probes.value(end) - probes.point.f - probes.point.gradient.dot(end - x)
+        if miss == miss:
+            return max(abs(miss) - _ROUNDINGS * probes.noise, 0.0)
+    return 0.0
 
 
 def _line(

@@ -13,6 +13,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from ippg.arrays import EPS, Array, Matrix, any_of, largest
 from ippg.hessians.curvature import Curvature
@@ -35,6 +36,8 @@ from ippg.solver.scaling import Scales
 
 #: Multipliers whose terms exceed the objective's by this factor could fit any gradient.
 _MOST_CANCELLATION = 1e8
+#: Linear constraints always have multipliers, so only rounding limits theirs, this much later.
+_LINEAR_LENIENCY = 100.0
 #: A variable without curvature is credited with a move of this many times its magnitude.
 HORIZON = 1e8
 #: A subgradient is off by this many times what the noise of the prox suggests.
@@ -100,7 +103,8 @@ def measure_gain(probes: Probes, evidence: Evidence) -> Gain:
     is_settled = gain.is_negligible or diagonal.is_measured
     is_far = not diagonal.has_gaps and gain.left > _FAR * gain.allowed
     if not (is_far or (is_settled and (is_clear or gain.left == np.inf))):
-        gain = _on_the_face(probes, gain, diagonal, evidence, is_valley)
+        direct = _by_one_factorisation(probes, gain, evidence.hessian)
+        gain = direct or _on_the_face(probes, gain, diagonal, evidence, is_valley)
     left = max(gain.left, mismatch)
     if left < np.inf:
         left = max(left, _gain_beyond_bounds(probes, gain))
@@ -136,6 +140,17 @@ def _bend(probes: Probes, diagonal: Array) -> float:
     """A start at the solution has neither fall nor slope, and only the curvature gives a scale."""
     typical = np.minimum(probes.magnitudes, 1.0)
     return largest(diagonal * typical * typical)
+
+
+def _by_one_factorisation(probes: Probes, gain: Gain, hessian: Matrix | None) -> Gain | None:
+    """The whole decrement, if the Hessian is at hand and shows that even that is negligible."""
+    problem, values = probes.problem, probes.residual.values
+    if not isinstance(hessian, np.ndarray) or problem.m or problem.term is not None:
+        return None
+    # Freeing the variables that bounds hold can only add to it.
+    _, step, failed = lapack.dposv(hessian, values)
+    left = max(gain.left, values.dot(step) / 2)
+    return gain._replace(left=left) if not failed and left <= gain.allowed else None
 
 
 def _on_the_face(
@@ -212,6 +227,8 @@ def _by_single_variables(probes: Probes, diagonal: Array, evidence: Evidence) ->
             allowed = max(allowed, EPS * residual.terms.dot(np.abs(point.x)))
         objective_size = own_terms.dot(probes.magnitudes) + scales.variation + allowed or np.inf
         cancellation = residual.terms.dot(probes.magnitudes) / objective_size
+        if cancellation > 1 and not any_of(probes.y[~problem.linear]):
+            cancellation /= _LINEAR_LENIENCY
         if free > beyond_doubt(scales):
             looks_small = slope <= VISIBLE * max(largest(own_terms), 1.0)
             stiffness = stiffness + first_order * looks_small * _resistance(probes, scales)

@@ -31,7 +31,8 @@ def conflict(criteria: Criteria, point: Point, y: Array) -> Array | None:
     weights = np.abs(y) * np.maximum(absolute_jacobian(point).dot(scales), np.abs(point.c))
     tolerated = max(criteria.primal_tol, 100 * EPS) * weights.sum()
     excess = y[used].dot((point.c - limits)[used])
-    if not excess - _greatest_fall(criteria, x, point.jacobian.T.dot(y), scales) > tolerated:
+    reach = np.maximum(scales, _least_way(criteria, point))
+    if not excess - _greatest_fall(criteria, x, point.jacobian.T.dot(y), reach) > tolerated:
         return None
     return involved(weights)
 
@@ -39,6 +40,16 @@ def conflict(criteria: Criteria, point: Point, y: Array) -> Array | None:
 def involved(weights: Array) -> Array:
     """The rows that have a part in a conflict, by the size of their terms in it."""
     return (weights >= _INVOLVED * largest(weights)).nonzero()[0]
+
+
+def _least_way(criteria: Criteria, point: Point) -> float:
+    """How far x must go for its constraints, which a start at 0 does not show in its magnitudes."""
+    problem = criteria.problem
+    sizes = absolute_jacobian(point).dot(np.ones(problem.n))
+    limits = np.abs(np.array([problem.c_lb, problem.c_ub]))
+    asked = np.where(limits < np.inf, limits, 0.0).max(axis=0)
+    is_telling = problem.linear & (sizes > 0)
+    return largest(asked[is_telling] / sizes[is_telling])
 
 
 def _greatest_fall(criteria: Criteria, x: Array, slope: Array, scales: Array) -> float:
