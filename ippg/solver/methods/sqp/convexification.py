@@ -44,7 +44,7 @@ def convexified(model: Model, y: Array, held: Array | None, elastic: bool) -> Co
     gram.ravel()[:: n + 1] += model.term.held(model.iterate.last) if held is None else held
     squares = scales * scales[:, None]
     matrix, weight = convexify(
-        matrix * squares, gram, model.least_damping, model.unexplored_curvature
+        matrix * squares, gram, model.least_damping.min(), model.unexplored_curvature
     )
     augmentation = None
     if weight:

@@ -30,6 +30,8 @@ _PENALTY_HEADROOM, _PENALTY_GROWTH = 10.0, 1e3
 _NEARLY_FEASIBLE = 1e-4
 #: An active constraint this near its limit, relative to its scale, is there to rounding.
 _EXACT = 1e-13
+#: On a degenerate face, each step may put other variables on their kinks. So many are taken.
+_MOST_LANDINGS = 3
 #: A slack of up to this many roundings is no gain.
 _ROUNDINGS = 16.0
 #: Idle steps in a row that end a run. With limited memory, convergence is only linear.
@@ -40,17 +42,16 @@ def run(problem: Problem, settings: Settings, start: Start, monitor: Monitor) ->
     setup, iterate = _set_up(problem, settings, start)
     restoration = Restoration(problem, start, iterate.in_domain)
     region, stall, model = TrustRegion(), _stall_test(setup), None
-    is_new, was_near, has_stalled = True, False, False
+    is_new, has_stalled, times_near = True, False, 0
     while True:
         model = model_at(problem, setup, iterate, model)
-        if (step := first_step(model, region.radius)) is not None:
+        if (step := first_step(model, region.radius, region.damping)) is not None:
             model, step = restoration.with_room(model, step)
             if model.constraints is not setup.constraints:
                 setup = setup._replace(constraints=model.constraints)
-        error = _constraint_error_if_converged(model, step, monitor)
-        # One more step usually brings the active constraints to rounding; if not, they are noisy.
-        converged = error <= (monitor.primal_tol if was_near else min(monitor.primal_tol, _EXACT))
-        state, was_near = _state(setup, model, step, converged), error < np.inf
+        times_near = times_near + 1 if step is not None and _is_near(model, step, monitor) else 0
+        converged = step is not None and _is_final(model, step, monitor, times_near)
+        state = _state(setup, model, step, converged)
         if is_new:
             yield state
         if converged:
@@ -101,11 +102,11 @@ def _stall_test(setup: Setup) -> Stall:
     return Stall(_PATIENCE if setup.hessian.is_superlinear else _LIMITED_MEMORY_PATIENCE)
 
 
-def _constraint_error_if_converged(model: Model, step: TrialStep | None, monitor: Monitor) -> float:
-    """The relative violation or slack of the active constraints; inf if a step is still needed."""
+def _is_near(model: Model, step: TrialStep, monitor: Monitor) -> bool:
+    """Whether the step and its gain are small enough to stop."""
     iterate, linear = model.iterate, model.linear
-    if step is None or not iterate.in_domain or linear.violation > _NEARLY_FEASIBLE:
-        return np.inf
+    if not iterate.in_domain or linear.violation > _NEARLY_FEASIBLE:
+        return False
     solution, y = step.solution, model.constraints.spread(step.solution.y)
     gain = abs(step.damped_curvature) / 2
     if not model.term.has_kinks and iterate.is_prox_output:
@@ -114,15 +115,21 @@ def _constraint_error_if_converged(model: Model, step: TrialStep | None, monitor
         # The margin that kept the last step inside is still to be gained.
         slack = np.abs(linear.jacobian.dot(solution.d)) - _ROUNDINGS * linear.rounding
         gain += max(np.abs(solution.y).dot(slack), 0.0)
-    if not monitor.should_stop(
-        iterate.point, iterate.g, solution.d, gain, lambda: model.diagonal, y
-    ):
-        return np.inf
-    if model.term.lands(solution):
-        return np.inf
+    point, g = iterate.point, iterate.g
+    return monitor.should_stop(point, g, solution.d, gain, lambda: model.diagonal, y)
+
+
+def _is_final(model: Model, step: TrialStep, monitor: Monitor, times_near: int) -> bool:
+    """However short the step, it is taken if it makes a zero, a bound or a constraint exact."""
+    iterate, solution = model.iterate, step.solution
+    if not times_near or (times_near <= _MOST_LANDINGS and model.term.lands(solution)):
+        return False
     if not iterate.is_prox_output and normal_at(model, solution) is None:
-        return np.inf
-    return monitor.constraint_error(iterate.point, y, model.scales)
+        return False
+    # One more step usually brings the active constraints to rounding; if not, they are noisy.
+    tolerance = monitor.primal_tol if times_near > 1 else min(monitor.primal_tol, _EXACT)
+    y = model.constraints.spread(solution.y)
+    return monitor.constraint_error(iterate.point, y, model.scales) <= tolerance
 
 
 def _state(setup: Setup, model: Model, step: TrialStep | None, converged: bool) -> State:

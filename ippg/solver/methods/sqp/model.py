@@ -18,6 +18,8 @@ from ippg.solver.methods.sqp.solvers.program import Solution
 
 #: The damping that keeps a flat model solvable, as shares of the gradient and of the curvature.
 _LEAST_DAMPING = 1e-9, 1e-15
+#: For each variable, the gradient counts as at most this many times the forces on it.
+_OWN_FORCES = 1e3
 #: From this near its limit, relative to its scale, a strict constraint may move onto the limit.
 TOUCHING = 1e-12
 #: Multipliers beyond the usual limit by this factor show that the constraints cannot be met.
@@ -82,7 +84,7 @@ class Model(NamedTuple):
     second_order: float  # the largest in the Hessian
     total_first_order: float  # the sum over the variables
     objective_scale: float  # never 0
-    least_damping: float
+    least_damping: Array  # per variable, in its scale
     penalty_limit: float
     highest_penalty_limit: float
 
@@ -120,6 +122,12 @@ def model_at(problem: Problem, setup: Setup, iterate: Iterate, previous: Model |
     # Well-posed constraints have multipliers of about the gradient's size; allow far more.
     usual = max(1e3 * objective_scale, 1e2 * total * math.sqrt(linear.values.size))
     highest = _HOPELESS * (max(1e3 * first, 1e2 * total) or usual)
+    least_damping = _LEAST_DAMPING[1] * (first + second) or 1.0
+    if iterate.is_prox_output:  # one variable under large forces must not hold back the others
+        forces = slopes + np.abs(iterate.y) @ linear.magnitudes + np.abs(iterate.last.normal)
+        least_damping += _LEAST_DAMPING[0] * np.minimum(_OWN_FORCES * forces * scales, first)
+    else:
+        least_damping += np.full(scales.size, _LEAST_DAMPING[0] * first)
     return Model(
         problem,
         iterate,
@@ -135,7 +143,7 @@ def model_at(problem: Problem, setup: Setup, iterate: Iterate, previous: Model |
         second,
         total,
         objective_scale,
-        _LEAST_DAMPING[0] * first + _LEAST_DAMPING[1] * second or 1.0,
+        least_damping,
         min(max(iterate.penalty_limit, usual), highest),
         highest,
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from enum import Enum, auto
 
 import numpy as np
@@ -19,7 +20,7 @@ from ippg.solver.stall import Stall
 _NO_DESCENT, _NEARLY_HIGHEST = 1e-8, 1e-4
 #: Hindered trials are counted with this much fading per step, and this many make a crawl.
 _FADING, _MOST_HINDERED = 0.95, 6
-#: Multipliers are huge if their forces are this many times the gradient. Elastic mode is as
+#: Multipliers are huge if their forces are this many times what they balance. Elastic mode is as
 #: suspect under the second violation.
 _HUGE, _NEARLY_FEASIBLE = 10.0, 1e-4
 #: The violation is stuck after this many elastic steps that leave over this share of it.
@@ -68,13 +69,13 @@ class Restoration:
         if step.formulation.elastic:
             if not model.is_feasible(_NEARLY_FEASIBLE):
                 return model, step
-        elif not _forces(model, step) > _HUGE * (model.total_first_order + model.objective_scale):
+        elif not _forces(model, step) > _HUGE * _resistance(model, step):
             return model, step
         if self._can_relax(model):
             constraints = constraints.with_strict(model.problem, model.problem.keep_feasible)
             linear = linearize(constraints, model.iterate.point, model.scales, None)
         roomy = model._replace(constraints=constraints.widened(), linear=linear)
-        other = first_step(roomy, step.formulation.radius)
+        other = first_step(roomy, step.formulation.radius, step.formulation.damping)
         if other is None or other.formulation.elastic:
             return model, step
         has_helped = step.formulation.elastic or _HUGE * _forces(roomy, other) < _forces(
@@ -107,3 +108,9 @@ class Restoration:
 
 def _forces(model: Model, step: TrialStep) -> float:
     return float(np.abs(step.solution.y).dot(model.linear.scales))
+
+
+def _resistance(model: Model, step: TrialStep) -> float:
+    """The forces of the gradient and the curvature, which the multipliers have to balance."""
+    along = abs(step.damped_curvature) / step.length if step.length else 0.0
+    return model.total_first_order + model.objective_scale + along * math.sqrt(model.scales.size)

@@ -31,6 +31,7 @@ _ENTRY_TRIALS = 3
 class TrustRegion(NamedTuple):
     radius: float = FIRST_RADIUS
     penalty: float = 0.0  # of the merit function
+    damping: float = 0.0  # the guess of what a step of that radius needs
 
 
 class Accepted(NamedTuple):
@@ -133,4 +134,5 @@ def _next_region(
         radius = _CAUTIOUS_GROWTH * step.length
     else:
         radius = max(region.radius, _GROWTH * step.length)
-    return TrustRegion(min(max(radius, _LEAST_RADIUS), _MOST_RADIUS), prediction.penalty)
+    radius = min(max(radius, _LEAST_RADIUS), _MOST_RADIUS)
+    return TrustRegion(radius, prediction.penalty, step.formulation.damping * step.length / radius)

@@ -50,9 +50,14 @@ class TrialStep(NamedTuple):
     solver: ProgramSolver  # which can solve again for other limits
 
 
-def first_step(model: Model, radius: float) -> TrialStep | None:
-    """Newton's step, shortened if it leaves the trust region. None if no model can be solved."""
-    formulation, step = _newton_step(model, radius)
+def first_step(model: Model, radius: float, damping: float = 0.0) -> TrialStep | None:
+    """Newton's step, shortened if it leaves the trust region. None if no model can be solved.
+
+    A step far beyond the radius is the hardest to find, so a guess of the `damping` goes first.
+    """
+    formulation, step = _newton_step(model, radius, damping)
+    if damping and step is not None and step.length < SHORTEST * radius:
+        formulation, step = _newton_step(model, radius, 0.0)
     if step is None:
         magnitude = max(model.second_order, model.objective_scale)
         step = damped_step(model, formulation._replace(damping=_FIRST_DAMPING * magnitude))
@@ -61,14 +66,16 @@ def first_step(model: Model, radius: float) -> TrialStep | None:
     return step
 
 
-def _newton_step(model: Model, radius: float) -> tuple[Formulation, TrialStep | None]:
+def _newton_step(
+    model: Model, radius: float, damping: float
+) -> tuple[Formulation, TrialStep | None]:
     last, term = model.iterate.last, model.term
     if not model.hessian.is_dense or _g_may_convexify(model):
-        formulation = Formulation(regularized(model), radius)
+        formulation = Formulation(regularized(model), radius, damping)
         step = _step(model, formulation)
         if not model.hessian.is_dense or (step is not None and _is_minimum(model, step)):
             return formulation, step
-    formulation = Formulation(convexified(model, last.y, None, False), radius)
+    formulation = Formulation(convexified(model, last.y, None, False), radius, damping)
     step = _step(model, formulation)
     if step is None or step.formulation.convex.augmentation is None:
         return formulation, step

@@ -102,22 +102,54 @@ class Envelope:
 
     def _line_search(self, move: Array, value_move: Array, first: float) -> bool:
         """Move to near a zero of the slope along `move`. True if Newton's step was exact."""
-        image = self.form.program.hessian.times(move)
+        image, z, shifted = self.form.program.hessian.times(move), self.z, self.shifted
+        of_g, length = [self.v.dot(move)], 1.0
+        self._evaluate(z + move, shifted + value_move)
+        of_g.append(self.v.dot(move))
         base, curve = self.gradient.dot(move), move.dot(image)
-        length, low, high = 1.0, 0.0, 1.0
-        for _ in range(_MOST_TRIALS):
-            tried, z, shifted = length, self.z + length * move, self.shifted + length * value_move
-            self._evaluate(z, shifted)
-            slope = base + length * curve + self.v.dot(move) + self.y.dot(value_move)
-            if abs(slope) <= -_ROUGH * first or (slope < 0 and length == 1):
-                break
-            low, high = (length, high) if slope < 0 else (low, length)
-            rate = curve + move.dot((move - self.jacobian.apply(move)) / self.gamma)
-            rate += np.logical_or(self.y, self.equal).dot(
-                value_move * value_move / self.regularization
+        slope = base + curve + of_g[1] + self.y.dot(value_move)
+        if slope > -_ROUGH * first:
+            lengths, known = self._slopes_of_constraints(shifted, value_move)
+            length = self._zero_of_slope(move, lengths, known + base + curve * lengths, of_g, first)
+            self._evaluate(z + length * move, shifted + length * value_move)
+        self.d, self.gradient = self.d + length * move, self.gradient + length * image
+        self.z, self.shifted = z + length * move, shifted + length * value_move
+        return bool(length == 1 and abs(slope) <= -_EXACT * first)
+
+    def _slopes_of_constraints(self, values: Array, move: Array) -> tuple[Array, Array]:
+        """The lengths from 0 to 1 between which their part of the slope is linear, and it there."""
+        limits, rates = self.limits, move * move / self.regularization
+        ends = (limits.lower - values) / move, (limits.upper - values) / move
+        enters, leaves = np.minimum(*ends), np.maximum(*ends)
+        lengths, changes = np.concatenate((enters, leaves)), np.concatenate((-rates, rates))
+        ahead = ((lengths > 0) & (lengths < 1) & ~np.tile(self.equal, 2)).nonzero()[0]
+        ahead = ahead[lengths[ahead].argsort()]
+        lengths = np.concatenate(([0.0], lengths[ahead], [1.0]))
+        first_rate = rates.dot((enters > 0) | (leaves <= 0))
+        rises = np.maximum(np.append(first_rate, changes[ahead]).cumsum(), 0.0) * np.diff(lengths)
+        first = (limits.excess(values) / self.regularization).dot(move)
+        return lengths, np.append(first, rises).cumsum()
+
+    def _zero_of_slope(
+        self, move: Array, lengths: Array, known: Array, of_g: list[float], first: float
+    ) -> float:
+        """The slope is `known` at `lengths` but for g's part, which is interpolated.
+
+        `of_g` holds that part at 0 and 1. Each further value costs a prox.
+        """
+        ends, length = [0.0, 1.0], 1.0
+        for count in range(_MOST_TRIALS):
+            within = np.concatenate(
+                (ends[:1], lengths[(lengths > ends[0]) & (lengths < ends[1])], ends[1:])
             )
-            newton = length - slope / rate
-            length = newton if low < newton < high else (low + high) / 2
-        self.d, self.gradient = self.d + tried * move, self.gradient + tried * image
-        self.z, self.shifted = z, shifted
-        return bool(tried == 1 and abs(slope) <= -_EXACT * first)
+            slopes = np.interp(within, lengths, known) + np.interp(within, ends, of_g)
+            length = float(np.interp(0.0, np.maximum.accumulate(slopes), within))
+            if count % 3 == 2:  # interpolation may creep up on a kink from one side
+                length = (length + sum(ends) / 2) / 2
+            z = self.z + length * move
+            part = ((z - self.form.term.operator.prox(z, self.gamma)) / self.gamma).dot(move)
+            slope = np.interp(length, lengths, known) + part
+            if not abs(slope) > -_ROUGH * first:
+                break
+            ends[int(slope > 0)], of_g[int(slope > 0)] = length, part
+        return length

@@ -68,6 +68,9 @@ class ProximalSolver:
             best, error = self.newton.run(inexact, inexact.gamma, limits, 1)
             if error <= 1:
                 return best, error
+            # On a degenerate face Newton's system is singular, and the guess is the better point.
+            if not term.has_kinks and self.newton.error_at(inexact, limits) <= 1:
+                return inexact, np.inf
         if inexact is None or not self._will_do(inexact, limits):
             return None
         # An interior point leaves tiny multipliers on constraints that are not active.
@@ -88,8 +91,8 @@ class ProximalSolver:
         end, normal = best.w, (best.z - best.w) / best.gamma
         if term.g is not None and term.has_kinks:
             # The prox rounds as its argument does, which a long prox step puts far out.
-            aim, error = x + d, best.jacobian.apply(np.abs(best.z)) * (4 * EPS)
-            end = np.where(np.abs(end - aim) < error, clip(aim, term.kinks.lb, term.kinks.ub), end)
+            aim, blur = x + d, best.jacobian.apply(np.abs(best.z)) * (4 * EPS)
+            end = np.where(np.abs(end - aim) < blur, clip(aim, term.kinks.lb, term.kinks.ub), end)
         return term.solution_at(x, best.z, end, normal, best.jacobian, best.gamma, y)
 
     def _will_do(self, point: ProxPoint, limits: Limits) -> bool:

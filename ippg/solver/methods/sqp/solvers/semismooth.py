@@ -99,6 +99,13 @@ class Semismooth:
                 break
         return best, error
 
+    def error_at(self, now: ProxPoint, limits: Limits) -> float:
+        """As `run` gives it, for a point that another method found."""
+        form, (d, y, _) = self.form, now.guess
+        excess = limits.excess(form.normals.dot(d) + (form.compliance - limits.elasticity) * y)
+        residual = self._residual(now, excess)
+        return residual / self._tolerances(now, residual)[1]
+
     def _residual(self, now: ProxPoint, excess: Array) -> float:
         """Its square."""
         form, (d, y, _) = self.form, now.guess
