@@ -8,16 +8,22 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import spilu
 
 from ippg.arrays import Array, Matrix
+from ippg.problem.matrices import with_entries
 
 #: SuperLU takes some hundredths of a second for a dense block of the first order, and some
 #: seconds for one of the second.
 CHEAP_BLOCK, COSTLY_BLOCK = 700, 3000
-#: A constraint on up to this many variables adds only a small clique when it is eliminated.
-_SHORT_CONSTRAINT = 30
+#: The time limit under which one costly block is allowed, and how many of them without a limit.
+_COSTLY_SECONDS, _MOST_COST = 10.0, 8.0
 #: Elimination on a graph with small separators never multiplies its edges by this much before
 #: they show. On a graph without them it does so within a few rounds.
 _MOST_GROWTH = 1.5
 _MOST_ROUNDS = 30
+
+
+def largest_block(max_time: float) -> float:
+    """A factorisation cannot be interrupted, so none may take much of the time allowed."""
+    return float(COSTLY_BLOCK * np.clip(max_time / _COSTLY_SECONDS, 0.01, _MOST_COST) ** (1 / 3))
 
 
 def graph_of(i: Array, j: Array, size: int) -> Matrix:
@@ -25,21 +31,6 @@ def graph_of(i: Array, j: Array, size: int) -> Matrix:
     nodes = np.arange(size)
     at = np.concatenate((i, j, nodes)), np.concatenate((j, i, nodes))
     return sparse.csr_matrix((np.ones(at[0].size, bool), at), shape=(size, size))
-
-
-def kkt_order(graph: Matrix, n: int, largest_block: float) -> Array | None:
-    """An order for n variables followed by constraints; None if the factors would be too dense.
-
-    Short constraints go first where that is cheap. A variable without curvature, such as the state
-    of a trajectory, would otherwise be a pivot near zero, whose rounding swamps the constraints.
-    """
-    first = (np.arange(graph.shape[0]) >= n) & (np.diff(graph.indptr) <= _SHORT_CONSTRAINT)
-    if first.any():
-        condensed = eliminate(graph, first)
-        if has_small_separators(condensed, min(CHEAP_BLOCK, largest_block)):
-            rest = (~first).nonzero()[0][minimum_degree_order(condensed)]
-            return np.concatenate((first.nonzero()[0], rest))
-    return minimum_degree_order(graph) if has_small_separators(graph, largest_block) else None
 
 
 def dense_nodes(graph: Matrix) -> Array:
@@ -79,6 +70,8 @@ def has_small_separators(graph: Matrix, most: float) -> bool:
     nodes of low degree are eliminated for as long as that leaves the graph sparse.
     """
     edges = graph.nnz
+    if graph.shape[0] > most:
+        graph = with_entries(graph, np.ones(edges, bool))
     for _ in range(_MOST_ROUNDS):
         if graph.shape[0] <= most:
             return True
@@ -92,7 +85,7 @@ def has_small_separators(graph: Matrix, most: float) -> bool:
     return False
 
 
-def eliminate(graph: Matrix, chosen: Array) -> Matrix:
+def _eliminate(graph: Matrix, chosen: Array) -> Matrix:
     """The graph of the other nodes after these, of which no two are adjacent, are eliminated."""
     links = graph[chosen][:, ~chosen]
     return sparse.csr_matrix(_subgraph(graph, ~chosen) + links.T @ links)
@@ -116,4 +109,4 @@ def _eliminate_low_degrees(graph: Matrix) -> Matrix:
     degrees = np.diff(graph.indptr)
     keys = degrees + np.arange(degrees.size) * 0.6180339887 % 1  # ties fall evenly
     lowest = keys == np.minimum.reduceat(keys[graph.indices], graph.indptr[:-1])
-    return eliminate(graph, lowest & (degrees <= np.median(degrees)))
+    return _eliminate(graph, lowest & (degrees <= np.median(degrees)))

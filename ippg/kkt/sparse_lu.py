@@ -10,14 +10,18 @@ from scipy.linalg import lapack
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
-from ippg.arrays import Array, length_of
-from ippg.kkt.ordering import graph_of, kkt_order
-from ippg.kkt.sparse_ldl import OrderedPattern, Regulariser, refine
+from ippg.arrays import Array, Matrix, length_of
+from ippg.kkt.ordering import graph_of, has_small_separators
+from ippg.kkt.refinement import refine
+from ippg.kkt.sparse_ldl import SparseLDL, SymmetricPattern
+from ippg.problem.matrices import with_entries
 
 #: Up to this half-width LAPACK's band solver is quicker than SuperLU.
 _WIDEST_BAND = 40
 #: The relative residual to refine to, and the most that passes without pivoting.
 _TOLERANCE, _MOST_RESIDUAL = 1e-13, 1e-8
+#: It makes the matrix quasi-definite, and refinement takes it off again.
+_REGULARISATION = 1e-9
 #: With pivoting, the diagonal is still preferred while it has this share of its column's largest.
 _PIVOT_THRESHOLD = 0.01
 
@@ -47,8 +51,7 @@ def _lay_out(i: Array, j: Array, n: int, largest_block: float) -> _Band | _Gener
     band = _Band(reverse_cuthill_mckee(graph, symmetric_mode=True).astype(np.intp), i, j)
     if band.width <= _WIDEST_BAND:
         return band
-    order = kkt_order(graph, n, largest_block)
-    return None if order is None else _General(OrderedPattern(graph, order), i, j, n)
+    return _General(graph, i, j, n) if has_small_separators(graph, largest_block) else None
 
 
 class _Band:
@@ -72,32 +75,35 @@ class _Band:
 class _General:
     """Pivoting spoils the ordering, so it is kept for systems that refinement cannot solve."""
 
-    def __init__(self, pattern: OrderedPattern, i: Array, j: Array, n: int) -> None:
-        self.pattern, self.slots = pattern, pattern.slots(i, j)
-        self.regulariser = Regulariser(pattern, n)
+    def __init__(self, graph: Matrix, i: Array, j: Array, n: int) -> None:
+        graph.sum_duplicates()
+        self.pattern = pattern = SymmetricPattern(graph)
+        keys = pattern.rows * pattern.size + pattern.columns
+        self.slots = np.searchsorted(keys, i.astype(np.intp) * pattern.size + j)
+        self.added = np.where(np.arange(pattern.size) < n, _REGULARISATION, -_REGULARISATION)
 
     def factor(self, entries: Array) -> Callable[[Array], Array]:
         pattern = self.pattern
-        assert self.slots is not None
         values = np.bincount(self.slots, entries, pattern.rows.size)
-        matrix = pattern.matrix(values.copy())
-        values[pattern.diagonal] += self.regulariser(values)
-        near = pattern.factor(values)
+        matrix = with_entries(pattern.matrix, values.copy())
+        values[pattern.diagonal] += self.added
+        near = SparseLDL(pattern).factor(values)  # its own, since the caller may keep it
         pivoted: list[Callable[[Array], Array]] = []
 
         def solve_one(rhs: Array) -> Array:
             if near is not None and not pivoted:
                 solution, residual = refine(matrix.dot, near.solve, rhs, _TOLERANCE)
-                if residual <= _MOST_RESIDUAL or not length_of(rhs) < np.inf:
+                if (
+                    residual is None
+                    or length_of(residual) <= _MOST_RESIDUAL
+                    or not length_of(rhs) < np.inf
+                ):
                     return solution
             if not pivoted:
-                pivoted.append(_with_pivoting(matrix))
+                pivoted.append(_with_pivoting(matrix.tocsc()))
             return pivoted[0](rhs)
 
-        def solve(rhs: Array) -> Array:
-            return np.apply_along_axis(solve_one, 0, rhs[pattern.order])[pattern.places]
-
-        return solve
+        return lambda rhs: np.apply_along_axis(solve_one, 0, rhs)
 
 
 def _with_pivoting(matrix: sparse.csc_matrix) -> Callable[[Array], Array]:

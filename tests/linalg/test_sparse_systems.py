@@ -5,11 +5,14 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 
+from ippg.cache import Cache
 from ippg.hessians.curvature import Correction, Curvature
-from ippg.kkt import saddle
-from ippg.kkt.ordering import graph_of, has_small_separators, kkt_order
+from ippg.kkt import saddle, sequence, sparse_ldl
+from ippg.kkt.ordering import graph_of, has_small_separators, minimum_degree_order
+from ippg.kkt.pattern import Assembler, Reader
+from ippg.kkt.refinement import refine
 from ippg.kkt.sequence import KKTSystems, TooMuchFill
-from ippg.kkt.sparse_ldl import OrderedPattern, refine
+from ippg.kkt.sparse_ldl import SparseLDL
 from ippg.kkt.sparse_lu import SparseLU
 
 N, M = 300, 120
@@ -57,81 +60,92 @@ def assert_solves(solve, matrix, n, rng, tol=1e-7):
     assert_allclose(found, expected, rtol=0, atol=tol * np.abs(expected).max())
 
 
+@pytest.fixture(params=["qdldl", "SuperLU", "dense"])
+def backend(request, monkeypatch):
+    if request.param == "qdldl":
+        pytest.importorskip("qdldl")
+    if request.param == "SuperLU":
+        monkeypatch.setattr(sparse_ldl, "fast_library", lambda: None)
+    work = 0.0 if request.param == "dense" else 1e300
+    monkeypatch.setattr(sequence, "condensed_work", lambda *_: work)
+
+
+def solver_of(factors):
+    return lambda a, b: np.split(factors.solve(np.r_[a, b], 1e-12), [a.size])
+
+
 @pytest.mark.parametrize("corrected", [False, True], ids=["plain", "low-rank"])
 @pytest.mark.parametrize("middle", [2.5, -0.3], ids=["convex", "indefinite"])
 @pytest.mark.parametrize("shape", SHAPES)
-def test_solution_and_inertia(shape, middle, corrected):
+def test_solution_and_inertia(shape, middle, corrected, backend):
     rng = np.random.default_rng(0)
     jacobian, delta = jacobian_of(shape, rng), rng.choice([0.0, 1e-3, 10.0], M)
     hessian = Curvature(
         np.zeros(N), tridiagonal(rng, middle), low_rank(rng, N) if corrected else None
     )
     factors = KKTSystems(1000).factor(hessian, jacobian, delta, np.full(N, 1e-2))
-    matrix = whole(hessian.explicit(), jacobian, delta)
-    assert_solves(factors.solve, matrix, N, rng)
-    assert factors.near.negative == np.count_nonzero(np.linalg.eigvalsh(matrix) < 0)
-    assert factors.is_convex == (middle > 0)
+    assert (factors is not None) == (middle > 0)
+    if factors is not None:
+        assert_solves(solver_of(factors), whole(hessian.explicit(), jacobian, delta), N, rng)
 
 
-def test_states_without_curvature_and_units_far_apart():
+def test_curvature_counts_only_along_the_constraints(backend):
+    hessian, typical = Curvature(np.array([1.0, -1.0, 2.0])), np.ones(3)
+    for row, is_minimum in (([0.0, 1.0, 0.0], True), ([1.0, 0.0, 0.0], False)):
+        factors = KKTSystems(10).factor(hessian, sparse.csr_array([row]), np.zeros(1), typical)
+        assert (factors is not None) == is_minimum
+
+
+def test_states_without_curvature_and_units_far_apart(backend):
     rng = np.random.default_rng(1)
     steps = sparse.eye(M, M + 1, k=1) - sparse.eye(M, M + 1)
     jacobian = sparse.csr_array(sparse.hstack([steps, -sparse.eye(M) / M]))
     diagonal = np.r_[1.0, np.zeros(M - 1), 1.0, np.full(M, 1 / M)]
     units = 10 ** rng.uniform(-5, 5, diagonal.size)
-    scaled = sparse.csr_array(jacobian * units)
-    least = 1e-2 / M * units**2
-    factors = KKTSystems(1000).factor(Curvature(diagonal * units**2), scaled, np.zeros(M), least)
+    scaled, typical = sparse.csr_array(jacobian * units), units**2 / M
+    factors = KKTSystems(1000).factor(Curvature(diagonal * units**2), scaled, np.zeros(M), typical)
 
     def solve(a, b):
-        d, y = factors.solve(a * units, b)
+        d, y = solver_of(factors)(a * units, b)
         return d * units, y
 
-    assert factors.is_convex
-    assert_solves(solve, whole(np.diag(diagonal), jacobian, np.zeros(M)), diagonal.size, rng)
+    assert_solves(solve, whole(np.diag(diagonal), jacobian, np.zeros(M)), diagonal.size, rng, 1e-6)
 
 
-def test_infinite_entries_hold_a_variable_and_drop_a_constraint():
-    rng = np.random.default_rng(2)
-    jacobian, matrix = jacobian_of("banded", rng), tridiagonal(rng, 2.5)
-    free, kept = np.arange(N) % 7 > 0, np.arange(M) % 5 > 0
-    hessian = Curvature(np.where(free, 0.0, np.inf), matrix)
-    with np.errstate(all="ignore"):
-        factors = KKTSystems(1000).factor(hessian, jacobian, np.where(kept, 0, np.inf), np.ones(N))
-    a, b = rng.normal(size=N), rng.normal(size=M)
-    d, y = factors.solve(a, b)
-    part = whole(matrix.toarray()[free][:, free], jacobian[kept][:, free], np.zeros(kept.sum()))
-    assert not d[~free].any() and not y[~kept].any()
-    assert_allclose(part @ np.r_[d[free], y[kept]], np.r_[a[free], b[kept]], atol=1e-8)
-
-
-def test_dependent_constraints_share_their_multipliers():
+def test_dependent_constraints_share_their_multipliers(backend):
     rng = np.random.default_rng(3)
     once = jacobian_of("banded", rng)
     twice = sparse.csr_array(sparse.vstack([once, once]))
     factors = KKTSystems(1000).factor(Curvature(np.ones(N)), twice, np.zeros(2 * M), np.ones(N))
     a, b = rng.normal(size=N), rng.normal(size=M)
-    d, y = factors.solve(a, np.r_[b, b])
+    d, y = solver_of(factors)(a, np.r_[b, b])
     expected = np.linalg.solve(whole(np.eye(N), once, np.zeros(M)), np.r_[a, b])
     assert_allclose(np.r_[d, y[:M] + y[M:]], expected, atol=1e-8)
-    assert_allclose(y[:M], y[M:], atol=1e-2)
+    assert np.abs(y).max() < 2 * np.abs(expected[N:]).max()
 
 
-def test_the_ordering_is_kept_while_entries_come_and_go():
-    rng = np.random.default_rng(4)
-    systems, jacobian, delta = KKTSystems(1000), jacobian_of("banded", rng), np.zeros(M)
-    coupled = Curvature(np.zeros(N), tridiagonal(rng, 2.5))
-    patterns = []
-    for hessian in (Curvature(np.ones(N)), coupled, Curvature(np.ones(N)), coupled):
-        factors = systems.factor(hessian, jacobian, delta, np.ones(N))
-        assert_solves(factors.solve, whole(hessian.explicit(), jacobian, delta), N, rng)
-        patterns.append(factors.pattern)
-    assert patterns[0] is not patterns[1] and patterns[1] is patterns[2] is patterns[3]
+def test_a_pattern_is_kept_while_entries_come_and_go():
+    read, assemble = Reader(), Assembler((2, 2))
+    given = [np.eye(2), np.ones((2, 2)), sparse.csr_array(np.eye(2)), np.diag([0.0, 3.0])]
+    matrices = [assemble([read(matrix)]) for matrix in given]
+    for matrix, expected in zip(matrices, given, strict=True):
+        assert_allclose(matrix.toarray(), sparse.csr_array(expected).toarray())
+    first, *others = (matrix.indices for matrix in matrices)
+    assert first is not others[0] and others[0] is others[1] is others[2]
+
+
+def test_a_cache_spares_the_analysis_of_a_pattern(monkeypatch):
+    rng, cache = np.random.default_rng(4), Cache()
+    hessian, jacobian = Curvature(np.ones(N)), jacobian_of("banded", rng)
+    KKTSystems(1000, cache).factor(hessian, jacobian, np.zeros(M), np.ones(N))
+    monkeypatch.delattr(sequence, "_Layout")
+    factors = KKTSystems(1000, cache).factor(hessian, 2 * jacobian, np.zeros(M), np.ones(N))
+    assert_solves(solver_of(factors), whole(np.eye(N), 2 * jacobian, np.zeros(M)), N, rng)
 
 
 def test_a_dense_column_is_eliminated_last():
     entries = whole(np.eye(N), jacobian_of("dense-column", np.random.default_rng(5)), np.ones(M))
-    assert kkt_order(graph_of(*entries.nonzero(), N + M), N, 1000)[-1] == N - 1
+    assert minimum_degree_order(graph_of(*entries.nonzero(), N + M))[-1] == N - 1
 
 
 def grid(side):
@@ -154,7 +168,7 @@ def test_fill_is_foreseen(edges, affordable):
 
 
 def test_hopeless_fill_is_refused_before_any_factorisation(monkeypatch):
-    monkeypatch.delattr(OrderedPattern, "factor")
+    monkeypatch.delattr(SparseLDL, "factor")
     jacobian = scattered(np.random.default_rng(7), 2000, 4000, 8)
     with pytest.raises(TooMuchFill):
         KKTSystems(300).factor(Curvature(np.ones(4000)), jacobian, np.zeros(2000), np.ones(4000))

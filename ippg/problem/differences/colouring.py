@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from itertools import pairwise
+
 import numpy as np
 from scipy import sparse
 
@@ -28,52 +30,15 @@ class Colouring:
 
 
 def colour_columns(pattern: Matrix) -> Array:
-    n = pattern.shape[1]
-    by_row = pattern.tocsr()
-    by_row.sort_indices()
-    counts = np.diff(by_row.indptr)
-    if not counts.any():
-        return np.zeros(n, dtype=int)
-    first, last = by_row.indptr[:-1][counts > 0], by_row.indptr[1:][counts > 0] - 1
-    # Columns further apart than the widest row never meet. On a band that is optimal, and the
-    # fullest row tells how near it comes otherwise.
-    width = int((by_row.indices[last] - by_row.indices[first]).max()) + 1
-    banded = np.arange(n) % width
-    if width <= 1.5 * counts.max():
-        return banded
-    general = _independent_sets(pattern.tocoo())
-    return general if general.max() < width else banded
-
-
-def _independent_sets(pattern: Matrix) -> Array:
-    """Give each colour a maximal set of columns that share no row, by Luby's rounds."""
-    m, n = pattern.shape
-    rng = np.random.default_rng(0)
-    colours = np.zeros(n, dtype=int)
-    left_rows, left_columns = pattern.row, pattern.col
-    colour = 0
-    while left_columns.size:
-        chosen = np.zeros(n, dtype=bool)
-        rows, columns = left_rows, left_columns
-        while columns.size:
-            # A column joins if it outranks every rival in each of its rows. Ranks are drawn
-            # afresh, since ones that happen to rise along a chain admit one column per round.
-            rank = rng.permutation(n)
-            best = np.full(m, -1)
-            np.maximum.at(best, rows, rank[columns])
-            joins = ~_marked(columns[rank[columns] < best[rows]], n)[columns]
-            chosen[columns[joins]] = True
-            taken = _marked(rows[joins], m)
-            still_free = ~_marked(columns[taken[rows]], n)[columns]
-            rows, columns = rows[still_free], columns[still_free]
-        colours[chosen] = colour
-        waiting = ~chosen[left_columns]
-        left_rows, left_columns = left_rows[waiting], left_columns[waiting]
-        colour += 1
-    return colours
-
-
-def _marked(indices: Array, size: int) -> Array:
-    marks = np.zeros(size, dtype=bool)
-    marks[indices] = True
-    return marks
+    """Each column of a csc pattern in turn takes the first colour that none of its rows holds."""
+    starts, rows = pattern.indptr.tolist(), pattern.indices.tolist()
+    held, colours = [0] * pattern.shape[0], []  # a row's colours are the bits of an integer
+    for start, stop in pairwise(starts):
+        own, taken = rows[start:stop], 0
+        for row in own:
+            taken |= held[row]
+        free = ~taken & (taken + 1)
+        for row in own:
+            held[row] |= free
+        colours.append(free.bit_length() - 1)
+    return np.array(colours, dtype=int)

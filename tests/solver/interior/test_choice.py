@@ -6,9 +6,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint
 
-from ippg.kkt import sparse_ldl
+from ippg.kkt.sparse_ldl import SparseLDL
 from ippg.prox import L1, MCP, Blocks, Box, Composed, ElasticNet, Shifted
-from ippg.solver.methods import interior as barrier
+from ippg.solver.driver.choose import forced
 from tests.benchmarks import large_problems, more_large_problems
 from tests.benchmarks.large_problems import differences, identity
 from tests.solver.known import INFEASIBLE, distance_to, solve
@@ -26,11 +26,11 @@ TERMS = {
 }
 
 
-def on_both_paths(monkeypatch, **keywords):
-    by_barrier = solve(**keywords)
-    monkeypatch.undo()
-    monkeypatch.setattr(barrier, "suits", lambda *_: None)
-    by_sqp = solve(**keywords)
+def on_both_paths(**keywords):
+    with forced("interior"):
+        by_barrier = solve(**keywords)
+    with forced("sqp"):
+        by_sqp = solve(**keywords)
     assert by_barrier.success and by_sqp.success
     assert by_barrier.fun == pytest.approx(by_sqp.fun, rel=1e-9)
     assert_allclose(by_barrier.x, by_sqp.x, atol=1e-6)
@@ -38,10 +38,9 @@ def on_both_paths(monkeypatch, **keywords):
 
 
 @pytest.mark.parametrize("term", TERMS)
-def test_the_paths_agree_on_each_kind_of_term(term, barrier_only, monkeypatch):
+def test_the_paths_agree_on_each_kind_of_term(term):
     sums = sparse.kron(identity(6), np.ones((1, 10)))
     one, other = on_both_paths(
-        monkeypatch,
         x0=np.zeros(N),
         prox=TERMS[term],
         bounds=Bounds(-0.8, 0.9),
@@ -63,10 +62,10 @@ def test_the_paths_agree_on_each_kind_of_term(term, barrier_only, monkeypatch):
     ],
     ids=lambda value: getattr(value, "__name__", ""),
 )
-def test_the_paths_agree_on_the_benchmarks(build, scale, barrier_only, monkeypatch):
+def test_the_paths_agree_on_the_benchmarks(build, scale):
     p = build(scale)
     keywords = {"jac": p.jac, "hess": p.hess, "bounds": p.bounds, "constraints": p.constraints}
-    on_both_paths(monkeypatch, fun=p.fun, x0=p.x0, prox=p.operator, **keywords)
+    on_both_paths(fun=p.fun, x0=p.x0, prox=p.operator, **keywords)
 
 
 def takes_barrier_path(capsys, n, **keywords):
@@ -83,8 +82,9 @@ def test_the_choice_follows_the_structure(capsys):
     assert takes_barrier_path(capsys, 2000, hess=lambda x: springs, bounds=Bounds(0, 1))
     assert not takes_barrier_path(capsys, 2000, hess=lambda x: identity(2000), prox=L1())
     assert not takes_barrier_path(capsys, 400, constraints=chain, prox=MCP(1.0, 3.0))
-    assert not takes_barrier_path(capsys, 400, constraints=full)
-    assert not takes_barrier_path(capsys, 40, constraints=LinearConstraint(differences(40), -1, 1))
+    assert takes_barrier_path(capsys, 400, constraints=full)
+    assert not takes_barrier_path(capsys, 400, constraints=LinearConstraint(full.A[:2], -1, 1))
+    assert not takes_barrier_path(capsys, 10, constraints=LinearConstraint(differences(10), -1, 1))
     assert not takes_barrier_path(capsys, 2000, bounds=Bounds(0, 1))
 
 
@@ -98,13 +98,13 @@ def test_sqp_diagnoses_what_the_barrier_path_finds_infeasible():
 
 @pytest.mark.parametrize("constraints", [1, 300])
 def test_a_hessian_that_would_fill_in_is_never_factored(constraints, monkeypatch):
-    rng, n, splu = np.random.default_rng(0), 6000, sparse_ldl.splu
+    rng, n, factor = np.random.default_rng(0), 6000, SparseLDL.factor
 
-    def small_factors(matrix, *rest, **options):
-        assert matrix.nnz < 5 * n, "the Hessian is being factored"
-        return splu(matrix, *rest, **options)
+    def small_factors(self, values):
+        assert values.size < 5 * n, "the Hessian is being factored"
+        return factor(self, values)
 
-    monkeypatch.setattr(sparse_ldl, "splu", small_factors)
+    monkeypatch.setattr(SparseLDL, "factor", small_factors)
     links = sparse.csr_array((np.full(4 * n, 0.02), rng.integers(n, size=(2, 4 * n))), (n, n))
     hessian, target = identity(n) + links + links.T, rng.normal(size=n)
     pairs = differences(n)[: 2 * constraints : 2]

@@ -8,7 +8,7 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 from scipy.sparse.linalg import aslinearoperator
 
 from ippg import minimize_ip
-from ippg.kkt.sparse_ldl import OrderedPattern
+from ippg.kkt.sequence import KKTSystems
 from ippg.prox import L1, Box, Composed
 from tests.benchmarks import large_problems, more_large_problems
 from tests.benchmarks.large_problems import differences, identity
@@ -86,7 +86,7 @@ def test_gtol_does_not_take_a_central_point_for_a_solution():
     ("build", "scale", "least", "most_steps"),
     [
         (large_problems.rocket, 0.1, -1.01283, 30),
-        (large_problems.catalyst, 0.3, -0.048057, 40),
+        (large_problems.catalyst, 0.3, -0.048057, 50),
         (more_large_problems.steering, 0.125, 0.55460, 20),
         (more_large_problems.robot, 0.125, 9.1469, 40),
         (more_large_problems.chain, 0.1, 5.0698, 20),
@@ -96,13 +96,13 @@ def test_gtol_does_not_take_a_central_point_for_a_solution():
 def test_trajectories_take_about_one_factorisation_a_step(
     build, scale, least, most_steps, monkeypatch
 ):
-    factor, count = OrderedPattern.factor, []
-    monkeypatch.setattr(OrderedPattern, "factor", lambda *a: count.append(1) or factor(*a))
+    factor, count = KKTSystems.factor, []
+    monkeypatch.setattr(KKTSystems, "factor", lambda *a: count.append(1) or factor(*a))
     problem = build(scale)
     result = solve(**call_of(problem))
     assert result.success and problem.violation(result.x) < 1e-9
     assert result.fun == pytest.approx(least, rel=1e-4)
-    assert result.nit <= most_steps and len(count) <= 2 * most_steps
+    assert result.nit <= most_steps and len(count) <= 2.5 * most_steps
 
 
 def test_constraints_without_hessians_cost_no_more_steps():

@@ -2,219 +2,221 @@
 
 from __future__ import annotations
 
-from collections.abc import Generator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from ippg.arrays import EPS, Array, largest
+from ippg.arrays import EPS, Array, any_of, largest
 from ippg.hessians.curvature import Curvature
+from ippg.problem.evaluator import Trial
+from ippg.solver.methods.interior import faces
 from ippg.solver.methods.interior.context import Context
-from ippg.solver.methods.interior.faces import Pieces, exchange, subgradients
-from ippg.solver.methods.interior.form import Linearization
-from ippg.solver.methods.interior.newton import FAINT_SHIFT, PROXIMAL, ReducedSystem, factor_convex
+from ippg.solver.methods.interior.faces import Face
+from ippg.solver.methods.interior.newton import FAINT_SHIFT, Iterate, NewtonSystem, iterate_at
+from ippg.solver.methods.interior.rows import Linearization
 from ippg.solver.state import State
 
-_MOST_STEPS, _MOST_EXCHANGES, _MOST_CORRECTIONS = 30, 8, 5
-_SOLVE_TOLERANCE, _CORRECTION_TOLERANCE = 1e-10, 1e-6
+_MOST_STEPS, _MOST_EXCHANGES, _MOST_CORRECTIONS = 30, 8, 4
+_SOLVE_TOLERANCE, _CORRECTION_TOLERANCE = 1e-9, 1e-4
 #: On one face, each step must leave at most this share of the last one's predicted reduction.
 #: A learnt Hessian converges less evenly.
 _SLOWEST_FALL, _SLOWEST_LEARNT_FALL = 0.5, 3.0
-#: A step is flat if faint damping gives it more than this share of its curvature.
-_FLAT = 0.1
-#: A multiplier may have the wrong sign by this share of the terms that it balances.
-_SIGN_TOLERANCE = 1e-10
-#: A held entry gives way by this share of its scale before its multiplier runs out of room.
-_GIVE = 1e-12
-#: No multiplier counts as having less room than this share of the mean one.
-_LEAST_ROOM = 1e-3
+#: A step is flat if its own curvature accounts for less than this share of its gain.
+_FLAT = 0.9
+#: A residual under this share of `dual_tol` times the terms that cancel in it needs no more steps.
+_NEGLIGIBLE = 3e-3
 #: A strict constraint is aimed this many roundings inside its limit.
 _ROUNDINGS_INSIDE = 8
 #: Corrections stop once the active constraints hold within this many roundings.
 _ROUNDINGS_OFF = 400
-
-
-class Model(NamedTuple):
-    """The quadratic model of the problem at a point."""
-
-    at: Linearization
-    w: Array
-    y: Array
-    hessian: Curvature
+#: The last prox step may move an entry by this share of its scale.
+_SNAP = 1e-7
+#: What is left of the barrier on a face shrinks by this factor with each step.
+_FADING = 1e-2
 
 
 class FaceStep(NamedTuple):
-    face: Pieces
-    w: Array  # where it leads
-    y: Array
-    system: ReducedSystem
-    hessian: Curvature  # with the shift that made it convex on the face
+    face: Face
+    target: Iterate  # where it leads, but for `at`
+    system: NewtonSystem
     gain: float  # the predicted reduction
     flat: bool  # whether the model has too little curvature along the step to set its length
 
 
 def cross_over(
-    context: Context, model: Model, face: Pieces, mu: float, allowance: float
-) -> Generator[State, None, bool]:
-    """Yield each step; return whether the monitor said stop at the last.
+    context: Context, iterate: Iterate, hessian: Curvature, face: Face, mu: float, allowance: float
+) -> Iterator[tuple[Context, State]]:
+    """Each step, with the context that it needed. A solution is marked as `may_be_final`.
 
     `allowance` is how far the objective may rise, given that the start is not quite a solution.
     """
-    step, last_gain = _solve_model(context, model, face, mu), np.inf
+    step, last_gain = _solve_model(context, iterate, hessian, face, mu), np.inf
     fall = _SLOWEST_LEARNT_FALL if context.hessians.is_learnt else _SLOWEST_FALL
     for _ in range(_MOST_STEPS):
         if step is None or not step.gain < last_gain:
             break
-        reached = _take(context, model.at, step, allowance)
-        if reached is None:
+        corrected = _correct(context, iterate.at, step)
+        if corrected is None and context.may_relax:
+            context = context.relaxed()  # the active constraints may leave no room between them
+            corrected = _correct(context, iterate.at, step)
+        reached = corrected and _take(context, iterate, step, *corrected, allowance)
+        if not reached:
             break
-        at, w = reached
-        context.hessians.learn(model.at, at, step.y)
-        model = Model(at, w, step.y, context.hessians.at(at, step.y, context.strict))
+        hessian, iterate = context.hessian(reached.at, reached.y, iterate.at), reached
         face, last_gain = step.face, np.inf if step.face is not face else fall * step.gain
-        step = _solve_model(context, model, face, mu)
-        if step is not None and step.face is face and _should_stop(context, model, step):
-            y = min(model.y, step.y, key=lambda y: _dual_residual(context, model, y, face))
-            yield context.state(at, y, mu, step.hessian)._replace(may_be_final=True)
-            return True
-        yield context.state(at, model.y, mu, model.hessian)
-    return False
+        is_convex = step.system.shift <= FAINT_SHIFT and not context.hessians.is_learnt
+        state = context.state(iterate.at, iterate.y, mu, hessian)
+        if not (is_solved := _is_stationary(context, iterate, hessian)):
+            mu = _FADING * mu
+            step = _solve_model(context, iterate, hessian, face, mu)
+            if step is not None and not step.gain < last_gain:
+                step = step._replace(flat=True)  # Newton's steps would have converged by now
+            is_solved = step is not None and _should_stop(step, state, hessian)
+        if is_solved:
+            state = state._replace(may_be_final=True, no_negative_curvature=is_convex)
+        yield context, state
 
 
-def _solve_model(context: Context, model: Model, face: Pieces, mu: float) -> FaceStep | None:
+def _solve_model(
+    context: Context, iterate: Iterate, hessian: Curvature, face: Face, mu: float
+) -> FaceStep | None:
     """The primal-dual active set method, which needs a good guess of the face."""
-    form, n = context.form, context.form.n
-    at, w, y, hessian = model
-    typical = context.typical_curvature(at, y, hessian, 0.0)
-    # What is left of the barrier keeps the step short along directions without curvature.
-    damping = mu / context.scales[:n] ** 2
-    smooth = form.kinks.ridge + np.concatenate((damping, np.zeros(form.m)))
+    form, n, room = context.form, context.form.n, faces.room_at(context, iterate)
+    typical = context.typical_curvature(iterate.at, iterate.w, iterate.y, hessian, 0.0)
     last_changed, shift = np.inf, 0.0
     for _ in range(_MOST_EXCHANGES):
-        held = face.held
-        diagonal = np.where(held, _stiffness(context, model, face), smooth)
-        system = factor_convex(context, at, hessian, diagonal, typical, shift)
-        if system is None:
+        on, face = faces.on_face(form, iterate, hessian, face)
+        system = NewtonSystem(context, on, faces.face_ratios(form, on, face, room, mu))
+        if not system.factor(hessian, typical, shift):
             break
-        shift = system.shift
-        jump = np.where(held, face.low - w, 0.0)
-        gradient = at.lagrangian_gradient(y) + subgradients(form, w, face)[0]
-        gradient[:n] += hessian.times(jump[:n])
-        residual = at.residual(w + jump) + at.jacobian @ jump[:n] + _margins(context, at, face)
-        move, dy = system.solve(np.where(held, 0.0, gradient), residual, _SOLVE_TOLERANCE)
-        target = np.where(held, face.low, w + move)
-        d = (target - w)[:n]
-        image = hessian.times(d)
-        normal = -at.lagrangian_gradient(y + dy)
-        normal[:n] -= image
-        better, changed = exchange(form, face, target, normal, _tolerances(context, model))
+        residual, shift = system.residual + _margins(context, iterate, face), system.shift
+        step = system.step(faces.face_offsets(form, on, face), residual, _SOLVE_TOLERANCE)
+        reached = faces.stepped(form, on, step, face)
+        better, changed = faces.exchange(form, face, reached, room)
         if not changed:
-            target = np.clip(target, face.low, face.high)
-            least, most = subgradients(form, target, face)
-            own = abs(d.dot(image)) + form.kinks.ridge.dot((target - w) ** 2)
-            added = (damping + (shift + PROXIMAL) * typical).dot(d * d)
-            new_y = np.clip(y + dy, least[n:], most[n:])
-            flat = added > _FLAT * own and shift <= FAINT_SHIFT
-            convex = hessian.plus(shift * typical)
-            return FaceStep(face, target, new_y, system, convex, (own + added) / 2, flat)
+            reached.duals[form.of_pairs] = np.maximum(reached.duals[form.of_pairs], 0.0)
+            target, _ = faces.on_face(form, reached, hessian, face)
+            d = (target.w - iterate.w)[:n]
+            gain, own = abs(system.dual_residual.dot(step.w[:n])), abs(d.dot(hessian.times(d)))
+            flat = own < _FLAT * gain and shift <= FAINT_SHIFT
+            return FaceStep(face, target, system, max(gain, own) / 2, flat)
         if changed >= last_changed:
             break
         face, last_changed = better, changed
     return None
 
 
-def _stiffness(context: Context, model: Model, face: Pieces) -> Array:
-    """Springs in place of the active limits, which may be dependent.
-
-    Their multipliers then change least where they have the least room.
-    """
-    normal, scales = -model.at.lagrangian_gradient(model.y), context.scales
-    least, most = subgradients(context.form, model.w, face)
-    room = np.minimum(normal - least, most - normal) * scales
-    floor = _LEAST_ROOM * np.abs(normal * scales).mean() or 1.0
-    return np.maximum(room, floor) / (_GIVE * scales**2)
-
-
-def _tolerances(context: Context, model: Model) -> tuple[Array, Array]:
-    """How far an entry of w may leave its piece, and a multiplier its range."""
-    scales = context.scales
-    terms = context.form.balanced_terms(model.at, model.y) * scales
-    primal = 100 * EPS * np.abs(model.w) + _GIVE * scales
-    return primal, _SIGN_TOLERANCE * (terms + terms.mean()) / scales
-
-
-def _rounding(context: Context, at: Linearization) -> Array:
-    """The rounding error of each constraint."""
+def _rounding(context: Context, at: Linearization, w: Array) -> Array:
+    """The rounding error of each row."""
     n = context.form.n
-    terms = at.magnitudes @ np.abs(at.point.x[:n]) + np.abs(at.c)
-    return EPS * (terms + 1e-3 * context.scales[n:])
+    return EPS * (at.jacobian.magnitudes @ np.abs(w[:n]) + np.abs(at.c) + 1e-3 * context.scales[n:])
 
 
-def _margins(context: Context, at: Linearization, face: Pieces) -> Array:
-    """How far under its slack each active strict constraint is aimed."""
-    form, n = context.form, context.form.n
-    active = context.strict & face.held[n:]
-    if not active.any():
-        return np.zeros(form.m)
-    side = np.where(face.low[n:] == form.kinks.ub[n:], 1.0, -1.0)
-    return active * side * _ROUNDINGS_INSIDE * _rounding(context, at)
+def _margins(context: Context, iterate: Iterate, face: Face) -> Array | float:
+    """How far inside its limit each active strict constraint is aimed."""
+    form = context.form
+    if not any_of(context.strict):
+        return 0.0
+    sides = form.per_entry(form.limited, form.sides * face.closed[form.of_limits])[form.n :]
+    return -_ROUNDINGS_INSIDE * sides * context.strict * _rounding(context, iterate.at, iterate.w)
 
 
-def _take(
-    context: Context, at: Linearization, step: FaceStep, allowance: float
-) -> tuple[Linearization, Array] | None:
-    """Accept the corrected step, unless it raises an exact penalty function."""
-    form, n = context.form, context.form.n
-    corrected = _correct(context, at, step)
-    if corrected is None:
-        return None
-    w, values = corrected
-    f, g = context.problem.objective(w[form.variables]), form.term(w[form.variables])
-    missed = np.abs(at.c - np.clip(form.on_w(at), form.kinks.lb, form.kinks.ub)[n:])
-    allowance += 2 * np.abs(step.y).dot(missed + _ROUNDINGS_INSIDE * _rounding(context, at))
-    allowance += 10 * context.monitor.noise(abs(f) + g)
-    if not f + g <= at.point.f + context.term_at(at) + allowance:
-        return None
-    reached = context.differentiate(w, f, values)
-    return None if reached is None else (reached, w)
-
-
-def _correct(context: Context, at: Linearization, step: FaceStep) -> tuple[Array, Array] | None:
-    """Second-order corrections until the strict constraints hold: w, and the constraints there."""
-    form, face, w, n = context.form, step.face, step.w, context.form.n
-    margins, rounding = _margins(context, at, face), _rounding(context, at)
+def _correct(
+    context: Context, at: Linearization, step: FaceStep
+) -> tuple[Array, Trial, Array] | None:
+    """Second-order corrections until the active rows hold: w, its trial point and its rows."""
+    form, n, target = context.form, context.form.n, step.target
+    entries, places = faces.held_at(form, step.face)
+    is_held = form.fixed.copy()
+    is_held[entries] = True
+    if form.cones is not None:
+        is_held[form.rows.of_cones] = form.cones.spread(step.face.apex)[form.cones.rows]
+    margins, rounding = _margins(context, target, step.face), _rounding(context, at, target.w)
+    w = np.minimum(np.maximum(target.w, form.lb), form.ub)
     for corrections in range(_MOST_CORRECTIONS + 1):
-        c, values = form.constraints(w)
-        residual = np.where(face.held[n:], c - w[n:] + margins, 0.0)
-        if not np.isfinite(residual).all():
+        w[entries] = places
+        trial = context.evaluator.trial(_snapped(context, target, w, is_held))
+        w[: form.rows.own_n] = trial.x[: form.rows.own_n]
+        c = form.rows.values(w, trial.c)
+        residual = np.where(is_held[n:], c - w[n:] + margins, 0.0)
+        error = largest(np.abs(residual) / rounding)
+        if not error < np.inf:
             break
-        close = corrections > 1 or largest(np.abs(residual) / rounding) <= _ROUNDINGS_OFF
-        if close and context.is_inside(values):
-            w = np.concatenate((w[:n], np.clip(c, face.low[n:], face.high[n:])))
-            return w, form.constraints(w)[1] if context.problem.n_auxiliary else values
-        move = step.system.solve(np.zeros(w.size), residual, _CORRECTION_TOLERANCE)[0]
-        w = np.clip(w + move, face.low, face.high)
+        if trial.inside and (corrections > 1 or error <= _ROUNDINGS_OFF):
+            return w, trial, c
+        w[:n] += step.system.solve(np.zeros(n), -residual, _CORRECTION_TOLERANCE)[0]
+        w = np.minimum(np.maximum(w, form.lb), form.ub)
     return None
 
 
-def _should_stop(context: Context, model: Model, step: FaceStep) -> bool:
-    form, at = context.form, model.at
-    allowed = context.monitor.primal_tol * (at.magnitudes @ context.scales[: form.n])
-    if not (np.abs(at.residual(model.w)) <= allowed).all():
-        return False
+def _snapped(context: Context, target: Iterate, w: Array, is_held: Array) -> Array:
+    """The problem's variables, exactly on the kinks and in the sets that g has through its rows.
+
+    Those hold only to rounding, and a short prox step along the subgradient removes that.
+    """
+    problem, rows = context.problem, context.form.rows
+    variables = rows.lifted(w)
+    if problem.term is None or not rows.is_indirect:
+        return variables
+    subgradient, scales = rows.pulled_back(target.y), context.start.scales
+    step = _SNAP / (largest(np.abs(subgradient) / scales) or 1.0)
+    snapped, own = problem.term.prox(variables + step * subgradient, step), slice(rows.own_n)
+    snapped[own] = np.where(is_held[own], w[own], snapped[own])
+    return np.minimum(np.maximum(snapped, problem.lb), problem.ub)
+
+
+def _take(
+    context: Context,
+    iterate: Iterate,
+    step: FaceStep,
+    w: Array,
+    trial: Trial,
+    c: Array,
+    allowance: float,
+) -> Iterate | None:
+    """Accept the corrected step, unless it raises an exact penalty function."""
+    form, at, (_, _, y, gaps, duals) = context.form, iterate.at, step.target
+    f, g = context.evaluator.value(trial), form.term(w)
+    missed = np.abs(at.residual(iterate.w)) + _ROUNDINGS_INSIDE * _rounding(context, at, w)
+    allowance += 2 * np.abs(y).dot(missed) + 10 * context.monitor.noise(abs(f) + abs(g))
+    if at.point is not None and not f + g <= at.f + form.term(iterate.w) + allowance:
+        return None
+    reached = context.differentiate(trial, f, c)
+    return reached and iterate_at(form, reached, w, y, gaps, duals)
+
+
+def _holds(context: Context, iterate: Iterate) -> bool:
+    at, w, _, _, _ = iterate
+    allowed = context.monitor.primal_tol * (at.jacobian.magnitudes @ context.sizes(w))
+    return not any_of(np.abs(at.residual(w)) > allowed + _ROUNDINGS_OFF * _rounding(context, at, w))
+
+
+def _is_stationary(context: Context, iterate: Iterate, hessian: Curvature) -> bool:
+    """Whether each entry of the residual is negligible beside the terms that cancel in it."""
+    form, (at, w, y, _, duals) = context.form, iterate
+    residual = at.lagrangian_gradient(y) + form.subgradient(w, duals)[: form.n]
+    residual[form.fixed_variables] = 0.0
+    sizes = context.sizes(w)
+    terms = context.balanced_terms(at, y) * sizes
+    # Multipliers that cancel each other excuse no more than their rounding.
+    own = (np.abs(at.gradient) + form.slopes[: form.n]) * sizes
+    mean = (own.sum() + abs(form.term(w)) or context.first_change) / own.size
+    rounding = EPS * (terms + mean + hessian.absolute_diagonal() * np.abs(w[: form.n]) * sizes)
+    allowed = _NEGLIGIBLE * context.monitor.dual_tol * np.minimum(terms, own + mean)
+    allowed += _ROUNDINGS_OFF * rounding
+    return not any_of(np.abs(residual) * sizes > allowed) and _holds(context, iterate)
+
+
+def _should_stop(step: FaceStep, state: State, hessian: Curvature) -> bool:
+    context, here, rows = step.system.context, step.system.iterate, step.system.form.rows
     # Along a flat direction x is not determined, and only the gain says anything.
-    move = (step.w - model.w)[form.variables] * (not step.flat)
-    return context.monitor.should_stop(
-        at.point,
-        context.term_at(at),
+    move = (rows.lifted(step.target.w) - rows.lifted(here.w)) * (not step.flat)
+    return _holds(context, here) and context.monitor.should_stop(
+        state.point,
+        state.g,
         move,
         step.gain,
-        lambda: context.hessian_diagonal(model.hessian),
-        step.y,
+        lambda: context.hessian_diagonal(hessian),
+        state.multipliers().y,
     )
-
-
-def _dual_residual(context: Context, model: Model, y: Array, face: Pieces) -> float:
-    wanted = -model.at.lagrangian_gradient(y)
-    missing = wanted - np.clip(wanted, *subgradients(context.form, model.w, face))
-    return largest(np.abs(missing) * context.scales)

@@ -14,19 +14,20 @@ import numpy as np
 from ippg.arrays import Array
 from ippg.hessians.curvature import Curvature
 from ippg.solver.methods.interior.context import Context
-from ippg.solver.methods.interior.form import SlackForm
 from ippg.solver.methods.interior.newton import (
     Iterate,
     NewtonSystem,
-    barrier_curvature,
-    factor_convex,
+    central_ratios,
+    iterate_at,
     longest_step,
 )
-from ippg.solver.methods.interior.search import trial_point
+from ippg.solver.methods.interior.parameter import Aim, lengths_of, offsets_for
+from ippg.solver.methods.interior.search import barrier, reach
 from ippg.solver.methods.interior.start import centered
+from ippg.solver.stall import Stall
 from ippg.solver.state import State
 
-_MOST_STEPS, _MOST_HALVINGS, _MOST_CORRECTIONS = 50, 20, 2
+_MOST_STEPS, _MOST_HALVINGS, _MOST_CORRECTIONS = 100, 20, 2
 #: The phase ends when this share of the squared violation is left. If it cannot get so far, the
 #: second share is still worth a return to Newton's steps.
 _ENOUGH, _WORTHWHILE = 1e-3, 0.8
@@ -41,62 +42,54 @@ _FRACTION = 0.99
 
 def restore(context: Context, iterate: Iterate) -> Generator[State, None, Iterate | None]:
     """Yield each step; return a point of less violation, or None if there is none nearby."""
-    form = SlackForm(context.problem, with_term=False)
-    context, n = replace(context, form=form), form.n
-    weights, count = context.scales[n:] ** -2.0, max(form.pairs, n)
+    form, n = context.form.without_costs(), context.form.n
+    context = replace(context, form=form)
+    weights, stall = context.scales[n:] ** -2.0, Stall(_MOST_SLOW_STEPS, _SLOW)
+    softness = np.where(context.strict, 0.0, 1 / weights)
     square = first = weights.dot(iterate.at.residual(iterate.w) ** 2)
-    barrier, damping, slow_steps = _FIRST_SHARE / count, _FIRST_SHARE / count, 0
-    iterate = centered(context, iterate.at, iterate.w, barrier * square)
+    share = damping = _FIRST_SHARE / max(form.degree, n)
+    iterate = centered(context, iterate.at, iterate.w, share * square)
     for _ in range(_MOST_STEPS):
-        system = _gauss_newton(context, iterate, damping * square / context.scales[:n] ** 2)
-        found = None if system is None else _search(context, system, weights, barrier * square)
+        flat = iterate._replace(at=iterate.at._replace(gradient=np.zeros(n)))
+        system = NewtonSystem(context, flat, central_ratios(form, flat))
+        curvature = damping * square / context.scales[:n] ** 2
+        if not system.factor(Curvature(curvature), curvature, 0.0, softness):
+            break
+        found = _search(system, weights, softness, Aim(share * square, share * square))
         if found is None:
             break
         iterate, halvings = found
-        yield context.state(iterate.at, np.zeros(form.m))
+        yield context.state(iterate.at, np.zeros(form.rows.m))
         square, before = weights.dot(iterate.at.residual(iterate.w) ** 2), square
-        slow_steps = slow_steps + 1 if square > _SLOW * before else 0
-        if square <= _ENOUGH * first or slow_steps == _MOST_SLOW_STEPS:
+        if square <= _ENOUGH * first or stall.after(square):
             break
         damping *= _CHANGE ** (halvings or -1)
-        if slow_steps and not halvings:  # the barrier may be what holds it up
-            barrier /= _CHANGE
+        if square > _SLOW * before and not halvings:  # the barrier may be what holds it up
+            share /= _CHANGE
     return iterate if square <= _WORTHWHILE * first else None
 
 
-def _gauss_newton(context: Context, iterate: Iterate, damping: Array) -> NewtonSystem | None:
-    """Newton's system without f, in which a constraint that is not strict may miss."""
-    form = context.form
-    flat = iterate._replace(at=iterate.at._replace(gradient=np.zeros(form.n)))
-    softness = np.where(context.strict, 0.0, context.scales[form.n :] ** 2)
-    diagonal = barrier_curvature(form, flat)
-    reduced = factor_convex(context, flat.at, Curvature(damping), diagonal, damping, 0.0, softness)
-    return None if reduced is None else NewtonSystem(form, flat, reduced)
-
-
 def _search(
-    context: Context, system: NewtonSystem, weights: Array, mu: float
+    system: NewtonSystem, weights: Array, softness: Array, aim: Aim
 ) -> tuple[Iterate, int] | None:
     """The next iterate, and how often the step was halved."""
-    form, iterate, residual = context.form, system.iterate, system.residual
-    products = np.full(form.pairs, mu)
-    first = system.step(products, residual)
-    duals = iterate.duals + longest_step(iterate.duals, first.duals, _FRACTION) * first.duals
-    longest = longest_step(iterate.gaps, first.gaps, _FRACTION)
-    merit = weights.dot(residual**2) / 2 - mu * np.log(iterate.gaps).sum()
+    context, form, iterate, residual = system.context, system.form, system.iterate, system.residual
+    offsets, target = offsets_for(system, aim), residual - softness * iterate.y
+    first = system.step(offsets, target)
+    longest, dual_length = lengths_of(system, first, _FRACTION)
+    duals = iterate.duals + dual_length * first.duals
+    merit = weights.dot(residual**2) / 2 + barrier(form, iterate.gaps, aim)
     for halvings in range(_MOST_HALVINGS):
         step, length = first, longest / 2**halvings
         for _ in range(_MOST_CORRECTIONS + 1):
-            length = min(length, longest_step(iterate.gaps, step.gaps, _FRACTION))
-            w, gaps, values, reached, inside = trial_point(context, iterate, step, length)
-            if inside and weights.dot(reached**2) / 2 - mu * np.log(gaps).sum() < merit:
-                f = context.problem.objective(w[form.variables])
-                at = context.differentiate(w, f, values) if np.isfinite(f) else None
-                if at is not None:
-                    return Iterate(at, w, iterate.y, gaps, duals), halvings
+            length = min(length, longest_step(form, iterate.gaps, step.gaps, _FRACTION))
+            trial, w, gaps, c, reached = reach(context, iterate, step, length)
+            if trial.inside and weights.dot(reached**2) / 2 + barrier(form, gaps, aim) < merit:
+                if at := context.differentiate(trial, context.evaluator.value(trial), c):
+                    return iterate_at(form, at, w, np.zeros(c.size), gaps, duals), halvings
                 break
-            if context.problem.linear.all() or not np.isfinite(reached).all():
+            if form.rows.is_linear or not np.isfinite(reached).all():
                 break
-            linear = iterate.at.jacobian @ step.w[: form.n] - step.w[form.n :]
-            step = system.step(products, residual + (reached - residual) / length - linear)
+            linear = iterate.at.jacobian.matrix @ step.w[: form.n] - step.w[form.n :]
+            step = system.step(offsets, target + (reached - residual) / length - linear)
     return None

@@ -6,23 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ippg.arrays import EPS, Array
+from ippg.arrays import EPS, Array, length_of
+from ippg.problem.evaluator import Trial
 from ippg.solver.methods.interior.context import Context
-from ippg.solver.methods.interior.newton import (
-    Iterate,
-    NewtonSystem,
-    Step,
-    longest_step,
-    with_slack_multipliers,
-)
-from ippg.solver.methods.interior.parameter import Predictor, correct
+from ippg.solver.methods.interior.form import SlackForm
+from ippg.solver.methods.interior.newton import Iterate, Step, iterate_at, longest_step
+from ippg.solver.methods.interior.parameter import Aim, correct, offsets_for
+from ippg.solver.methods.interior.standing import Standing
 
 _ARMIJO = 1e-8
 #: A full step must beat each entry of the filter by this share. Less lets Newton's method zigzag.
 _MARGIN = 0.01
 _MOST_HALVINGS, _MOST_CORRECTIONS = 25, 6
-#: The share of a gap or a dual that one step may take, far from a solution and near one.
-_LEAST_FRACTION, _MOST_FRACTION = 0.99, 0.9999
 #: A correction is worth repeating if it leaves at most this share of the error.
 _CONTRACTION = 0.8
 #: A strict constraint must keep this share of the gap that its linearisation promised.
@@ -35,6 +30,8 @@ _LARGE_VIOLATION = 10.0
 _MOST_BOUGHT = 0.3
 #: Less violation may cost the objective at most this many times what it was worth.
 _MOST_RISE = 10.0
+#: An iterate is near a solution if this share of the objective and of the rows' scales is left.
+_NEAR = 1e-3
 #: A logarithm rises far less than its tangent once a gap grows more than this many times.
 _LARGEST_GROWTH = 1e3
 
@@ -44,12 +41,14 @@ class Merit(NamedTuple):
     objective: float  # with the barrier
 
 
-class Trial(NamedTuple):
+class Reached(NamedTuple):
+    """Where a step leads. `fun` has not been called there."""
+
+    trial: Trial
     w: Array
     gaps: Array
-    values: Array  # of the problem's constraints
+    c: Array
     residual: Array  # c - s, before the slacks of strict constraints were reset
-    inside: bool
 
 
 class Accepted(NamedTuple):
@@ -59,157 +58,163 @@ class Accepted(NamedTuple):
     change: float  # in the barrier objective, plus what the violation was worth
 
 
-def trial_point(context: Context, iterate: Iterate, step: Step, length: float) -> Trial:
-    """Evaluate the constraints alone, to see whether `fun` may be called."""
-    form, reset = context.form, context.curved_strict
-    w = np.clip(iterate.w + length * step.w, form.kinks.lb, form.kinks.ub)
+def reach(context: Context, iterate: Iterate, step: Step, length: float) -> Reached:
+    form, pairs = context.form, context.curved_strict_pairs
+    w = np.minimum(np.maximum(iterate.w + length * step.w, form.lb), form.ub)
     gaps = iterate.gaps + length * step.gaps
-    c, values = form.constraints(w)
-    residual, inside = c - w[form.n :], context.is_inside(values)
-    if inside and reset.any():
+    trial, c = context.trial(w)
+    residual = c - w[form.n :]
+    if trial.inside and pairs.size:
         # The barrier then acts on these constraints themselves, as in the paper.
-        constraints = form.limited - form.n
-        pairs = ((constraints >= 0) & reset[np.maximum(constraints, 0)]).nonzero()[0]
-        true_gaps = form.sides[pairs] * (c[constraints[pairs]] - form.limits[pairs])
-        inside = bool((true_gaps >= _KEPT_GAP * gaps[pairs]).all())
-        gaps[pairs], w[form.n :][reset] = true_gaps, c[reset]
-    return Trial(w, gaps, values, residual, inside)
+        w[form.n + context.curved_strict] = c[context.curved_strict]
+        true_gaps = form.sides[pairs] * (w[form.limited[pairs]] - form.limits[pairs])
+        trial = trial._replace(inside=bool((true_gaps >= _KEPT_GAP * gaps[pairs]).all()))
+        gaps[pairs] = true_gaps
+    return Reached(trial, w, gaps, c, residual)
+
+
+def barrier(form: SlackForm, gaps: Array, aim: Aim) -> float:
+    value = -(aim.products * np.log(gaps[form.of_pairs])).sum()
+    if form.cones is not None:
+        value -= aim.mu / 2 * np.log(form.cones.determinants(gaps[form.of_cones])).sum()
+    return float(value)
 
 
 class LineSearch:
-    """The search from one iterate, at one barrier parameter.
+    """The search from one iterate, towards one point of the central path."""
 
-    `central` holds the products of gaps and duals on the central path there, and
-    `left` is the share of the objective's scale that is left to gain.
-    """
-
-    def __init__(
-        self,
-        context: Context,
-        system: NewtonSystem,
-        central: Array,
-        left: float,
-        entries: tuple[Merit, ...],
-    ) -> None:
-        self.context, self.form, self.system, self.iterate = (
-            context,
-            context.form,
-            system,
-            system.iterate,
-        )
-        self.central, self.filter = central, entries
-        self.fraction = min(max(1 - left, _LEAST_FRACTION), _MOST_FRACTION)
+    def __init__(self, standing: Standing, aim: Aim, entries: tuple[Merit, ...]) -> None:
+        self.standing, self.aim, self.filter = standing, aim, entries
+        self.system = system = standing.system
+        self.context, self.form, self.iterate = system.context, system.form, system.iterate
+        self.fraction = standing.fraction
         at, w, _, gaps, _ = self.iterate
-        self.merit = self._merit(at.point.f, w, gaps, system.residual)
-        self.noise = 10 * (context.monitor.noise(at.point.f) + EPS * abs(self.merit.objective))
+        self.residual = system.residual - aim.residual
+        violation = self.context.violation(self.residual)
+        self.is_feasible = self.context.nearly_feasible(violation)
+        self.merit = Merit(violation, self._objective(at.f, w, gaps))
+        self.noise = 10 * (self.context.monitor.noise(at.f) + EPS * abs(self.merit.objective))
         #: Whether a strict constraint has cut a step.
         self.blocked = False
+        #: The length that the limits allowed the last direction.
+        self.longest = 1.0
 
-    def run(self, predictor: Predictor) -> Accepted | None:
+    def run(self) -> Accepted | None:
         """The corrector's step need not descend, so Newton's own is the one to backtrack on."""
-        if self.form.pairs and (
-            accepted := self._backtrack(*correct(self.system, predictor, self.central), 0)
-        ):
+        system, predictor = self.system, self.standing.predictor
+        if not self.form.degree:
+            return self._backtrack(self.iterate.gaps, predictor.step, _MOST_HALVINGS)
+        if accepted := self._backtrack(*correct(system, predictor, self.aim), 0):
             return accepted
-        products = self.central
-        return self._backtrack(
-            products, self.system.step(products, self.system.residual), _MOST_HALVINGS
-        )
+        offsets = offsets_for(system, self.aim)
+        return self._backtrack(offsets, system.step(offsets, self.residual), _MOST_HALVINGS)
 
-    def _backtrack(self, products: Array, step: Step, most_halvings: int) -> Accepted | None:
-        length = longest_step(self.iterate.gaps, step.gaps, self.fraction)
-        if not (length > 0 and np.isfinite(step.w).all()):
+    def _backtrack(self, offsets: Array, step: Step, most_halvings: int) -> Accepted | None:
+        self.longest = length = longest_step(self.form, self.iterate.gaps, step.gaps, self.fraction)
+        if not (length > 0 and length_of(step.w) < np.inf):
             return None
-        slope = self._slope(step)
         for halvings in range(most_halvings + 1):
-            accepted = self._try(products, step, length / 2**halvings, slope, halvings == 0)
-            if accepted is not None:
+            if accepted := self._try(offsets, step, length / 2**halvings, halvings == 0):
                 return accepted
         return None
 
-    def _try(
-        self, products: Array, step: Step, length: float, slope: float, first: bool
-    ) -> Accepted | None:
+    def _try(self, offsets: Array, step: Step, length: float, first: bool) -> Accepted | None:
         """Try one length, with second-order corrections where curved constraints are to blame."""
-        context = self.context
-        residual = aim = self.system.residual
+        context, uncorrected = self.context, step
+        residual = target = self.residual
         last_error = np.inf
         for _ in range(_MOST_CORRECTIONS + 1):
-            trial = trial_point(context, self.iterate, step, length)
-            if trial.inside:
-                accepted = self._judge(trial, step, length, slope)
-                worse = context.violation(trial.residual) > self.merit.violation
-                if accepted is not None or not (first and worse):
+            reached = reach(context, self.iterate, step, length)
+            if reached.trial.inside:
+                accepted = self._judge(reached, step, length, uncorrected)
+                if (
+                    accepted
+                    or not first
+                    or context.violation(reached.residual - self.aim.residual) <= self.merit[0]
+                ):
                     return accepted
             else:
                 self.blocked = True
-            missed = trial.residual - (1 - length) * residual
+            missed = reached.residual - self.aim.residual - (1 - length) * residual
             error = context.violation(missed)
-            if context.problem.linear.all() or not error < _CONTRACTION * last_error:
+            if self.form.rows.is_linear or not error < _CONTRACTION * last_error:
                 break
-            aim, last_error = aim + missed / length, error
-            step = self.system.step(products, aim)
-            longest = longest_step(self.iterate.gaps, step.gaps, self.fraction)
+            target, last_error = target + missed / length, error
+            step = self.system.step(offsets, target)
+            longest = longest_step(self.form, self.iterate.gaps, step.gaps, self.fraction)
             if not longest > length / 2:
                 break
             length = min(length, longest)
         return None
 
-    def _judge(self, trial: Trial, step: Step, length: float, slope: float) -> Accepted | None:
-        context, form, here = self.context, self.form, self.merit
-        f = context.problem.objective(trial.w[form.variables])
-        residual = trial.residual * ~context.curved_strict
-        merit = self._merit(f, trial.w, trial.gaps, residual)
-        if not np.isfinite(merit.objective) or self._strays(merit, residual):
+    def _judge(
+        self, reached: Reached, step: Step, length: float, uncorrected: Step
+    ) -> Accepted | None:
+        context, here = self.context, self.merit
+        residual = reached.c - reached.w[self.form.n :] - self.aim.residual
+        f, violation = context.evaluator.value(reached.trial), context.violation(residual)
+        merit = Merit(violation, self._objective(f, reached.w, reached.gaps))
+        worth = np.abs(self.iterate.y + step.y).dot(np.abs(self.residual))
+        if not merit.objective <= here.objective + _MOST_RISE * (worth + context.first_change):
             return None
-        worth = np.abs(self.iterate.y + step.y).dot(np.abs(self.system.residual))
-        if merit.objective > here.objective + _MOST_RISE * (worth + context.first_change):
+        if self._strays(violation, residual, step):
             return None
         entries = self.filter
-        if -length * slope >= worth and context.nearly_feasible(self.system.residual):
-            if merit.objective > here.objective + _ARMIJO * length * slope + self.noise:
+        fall = -length * self._slope(uncorrected) if self.is_feasible else -np.inf
+        if length > 0.5 and self._lowers_lagrangian(merit, residual, step):
+            entries = ()
+        elif fall >= worth:
+            if merit.objective > here.objective - _ARMIJO * fall + self.noise:
                 return None
         else:
             margin = _MARGIN * length
             entries += (Merit((1 - margin) * here.violation, here.objective - margin * worth),)
-        for violation, objective in entries:
-            if merit.violation >= violation and merit.objective > objective + self.noise:
+        for entry in entries:
+            if violation >= entry.violation and merit.objective > entry.objective + self.noise:
                 return None
-        at = context.differentiate(trial.w, f, trial.values)
+        at = context.differentiate(reached.trial, f, reached.c)
         if at is None:
             return None
-        y, duals = self._dual_step(step, length, trial.gaps)
-        iterate = with_slack_multipliers(form, Iterate(at, trial.w, y, trial.gaps, duals))
-        change = abs(merit.objective - here.objective) + length * worth
-        return Accepted(iterate, length, entries, change)
+        y, duals = self._dual_step(step, length, reached.gaps)
+        iterate = iterate_at(self.form, at, reached.w, y, reached.gaps, duals)
+        return Accepted(iterate, length, entries, abs(merit[1] - here[1]) + length * worth)
 
-    def _strays(self, merit: Merit, residual: Array) -> bool:
+    def _lowers_lagrangian(self, merit: Merit, residual: Array, step: Step) -> bool:
+        """Near a solution, a good step may raise both the objective and the violation."""
+        if not (self.standing.left < _NEAR and merit.violation < _NEAR * residual.size):
+            return False
+        worth = (self.iterate.y + step.y).dot(residual - self.residual)
+        return bool(merit.objective + worth < self.merit.objective - self.noise)
+
+    def _strays(self, violation: float, residual: Array, step: Step) -> bool:
         """The filter alone would accept any fall of the objective that a violation has bought."""
         context, iterate = self.context, self.iterate
-        if merit.violation <= self.merit.violation or context.nearly_feasible(residual):
+        if violation <= self.merit.violation or context.nearly_feasible(violation):
             return False
-        change = context.first_change + abs(iterate.at.point.f - context.start.point.f)
-        bought = np.abs(iterate.y).dot(np.abs(residual))
-        return merit.violation > _LARGE_VIOLATION * residual.size or bought > _MOST_BOUGHT * change
+        change = context.first_change + abs(iterate.at.f - context.start.point.f)
+        bought = np.abs(iterate.y + step.y).dot(np.abs(residual))
+        return violation > _LARGE_VIOLATION * residual.size or bought > _MOST_BOUGHT * change
 
     def _dual_step(self, step: Step, primal_length: float, gaps: Array) -> tuple[Array, Array]:
-        iterate, limits = self.iterate, self.form.of_limits
-        length = longest_step(iterate.duals, step.duals, self.fraction)
+        form, iterate, limits = self.form, self.iterate, self.form.of_limits
+        length = longest_step(form, iterate.duals, step.duals, self.fraction)
         duals = iterate.duals + length * step.duals
-        central = self.central[limits] / gaps[limits]
-        duals[limits] = np.clip(duals[limits], central / _DUAL_SPREAD, central * _DUAL_SPREAD)
+        central = self.aim.mu / gaps[limits]
+        duals[limits] = np.minimum(
+            np.maximum(duals[limits], central / _DUAL_SPREAD), central * _DUAL_SPREAD
+        )
         # Where the constraints are curved, the new y is only as good as the step that was taken.
-        y_length = length if self.context.problem.linear.all() else primal_length
-        return iterate.y + y_length * step.y, duals
+        return iterate.y + (length if form.rows.is_linear else primal_length) * step.y, duals
 
-    def _merit(self, f: float, w: Array, gaps: Array, residual: Array) -> Merit:
-        objective = f + self.form.split_term(w, gaps) - self.central.dot(np.log(gaps))
-        return Merit(self.context.violation(residual), float(objective))
+    def _objective(self, f: float, w: Array, gaps: Array) -> float:
+        return f + self.form.split_term(w, gaps) + barrier(self.form, gaps, self.aim)
 
     def _slope(self, step: Step) -> float:
-        form, (at, w, _, gaps, _) = self.form, self.iterate
-        smooth = at.gradient.dot(step.w[: form.n]) + form.smooth_slope(w).dot(step.w)
-        kinks = form.weights.dot(step.gaps[form.of_p] + step.gaps[form.of_q])
-        return float(
-            smooth + kinks - self.central.dot(np.minimum(step.gaps / gaps, _LARGEST_GROWTH))
-        )
+        form, (at, w, _, gaps, _), pairs = self.form, self.iterate, self.form.of_pairs
+        slope = at.gradient.dot(step.w[: form.n]) + form.split_slope(w, gaps, step.w, step.gaps)
+        growth = np.minimum(step.gaps[pairs] / gaps[pairs], _LARGEST_GROWTH)
+        slope -= (self.aim.products * growth).sum()
+        if form.cones is not None:
+            cones = form.of_cones
+            slope -= self.aim.mu * form.cones.inverse(gaps[cones]).dot(step.gaps[cones])
+        return float(slope)
