@@ -14,7 +14,8 @@ from ippg.solver.driver.first_start import first_start, without_derivatives
 from ippg.solver.driver.follow import Follower
 from ippg.solver.driver.settle import settled
 from ippg.solver.monitor import Monitor
-from ippg.solver.optimality.verdict import Descend, Judge, Remeasure, Solved, Stalled
+from ippg.solver.optimality.outcomes import Descend, Remeasure, Solved, Stalled
+from ippg.solver.optimality.verdict import Judge
 from ippg.solver.path import Candidate, Start, Stop
 from ippg.solver.settings import Settings
 from ippg.solver.state import Ending, Run, Status

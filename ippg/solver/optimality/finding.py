@@ -98,13 +98,6 @@ class Finding(NamedTuple):
         return self.gain.left > max(asked, 100 * self.probes.noise)
 
     @property
-    def is_beside_a_wall(self) -> bool:
-        """Whether a slope promises far more than the whole objective, as beside a pole."""
-        gain = self.gain
-        promise = gain.slope.dot(self.probes.magnitudes)
-        return gain.feasible and promise > 1e3 * (abs(self.probes.objective) + self.probes.fall)
-
-    @property
     def has_unsettled_variable(self) -> bool:
         """Whether what one has left to gain is small only beside the long way of others."""
         probes, gain, scales = self.probes, self.gain, self.gain.scales.variables
@@ -127,7 +120,7 @@ class Finding(NamedTuple):
         return self._replace(gain=self.gain._replace(allowed=3 * probes.noise)).passes
 
     def within_range(self) -> Finding:
-        """With a slope followed no further than x's own magnitude."""
+        """Where no method could take a long step, a slope counts only over x's own range."""
         if self.gain.left <= self.gain.slope.dot(self.probes.ranges) and self.gain.diagonal.all():
             return self
         return self._replace(gain=measure_gain(self.probes, self.evidence._replace(horizon=1.0)))

@@ -15,9 +15,9 @@ from scipy.linalg import lapack
 from ippg.arrays import EPS, Array, any_of
 from ippg.hessians.convexify import is_definite
 from ippg.problem.point import Point
-from ippg.solver.optimality.descent import Descent
+from ippg.solver.optimality.escape.descent import Descent
+from ippg.solver.optimality.escape.plateau import Plateau
 from ippg.solver.optimality.gain import Gain
-from ippg.solver.optimality.plateau import Plateau
 from ippg.solver.optimality.probes import Probes
 
 #: An eigenvalue of J.T @ J under this is none, where the columns of J have unit length.

@@ -11,7 +11,7 @@ import numpy as np
 
 from ippg.arrays import Array, any_of
 from ippg.problem.point import Point
-from ippg.solver.optimality.descent import Descent
+from ippg.solver.optimality.escape.descent import Descent
 from ippg.solver.optimality.gain import Gain
 from ippg.solver.optimality.probes import Probes
 from ippg.solver.optimality.residual import absolute_jacobian

@@ -14,11 +14,11 @@ import numpy as np
 from ippg.arrays import EPS, Array, any_of, largest, length_of
 from ippg.hessians.curvature import Curvature
 from ippg.problem.point import Point
-from ippg.solver.optimality.descent import Descent
+from ippg.solver.optimality.escape.descent import Descent
+from ippg.solver.optimality.escape.symmetry import Suspects
 from ippg.solver.optimality.face import Face, active_face
 from ippg.solver.optimality.gain import Gain
 from ippg.solver.optimality.probes import Probes
-from ippg.solver.optimality.symmetry import Suspects
 from ippg.solver.state import Multipliers
 
 #: A curvature within this share of the greatest one is none.
