@@ -21,6 +21,7 @@ from ippg.problem.fit.problem import FitPoint
 from ippg.problem.lifted import LiftedProblem
 from ippg.problem.matrices import largest, scale_columns, scale_rows
 from ippg.problem.user import UserFunction
+from ippg.term import Term
 
 #: Even an exact Hessian is trusted only to this share of its diagonal, for the rounding of a solve.
 _EXACT_ERROR = 1e-13
@@ -51,10 +52,10 @@ def rough_diagonal(solution: Solution, measured: Array | None = None) -> Array:
     """A positive diagonal: what was measured, and elsewhere what is typical of that."""
     size, problem = solution.size, solution.problem
     scales, objective = solution.scales.variables[:size], solution.scales.objective
-    changes = np.zeros(size) if measured is None else measured[:size] * scales**2
+    changes = (_of_terms(solution) + (0.0 if measured is None else measured[:size])) * scales**2
     known = changes > EPS * objective
     typical = objective
-    if measured is not None:
+    if measured is not None or known.any():
         # The objective's own size would overstate it if that is a sum, or holds a constant.
         others = changes[known] if known.any() else np.abs(solution.point.gradient[:size]) * scales
         typical = np.median(others[others > 0]) if others.any() else objective
@@ -63,6 +64,22 @@ def rough_diagonal(solution: Solution, measured: Array | None = None) -> Array:
         return diagonal
     compliance = problem.lifted_magnitudes(diagonal**-0.5) ** 2
     return np.append(diagonal, np.where(compliance > 0, 1 / compliance, 1.0))
+
+
+def _of_terms(solution: Solution) -> Array:
+    """The curvature that separable terms give each variable. It may be all that there is."""
+    problem, size, x = solution.problem, solution.size, solution.point.x
+    total = _curvature(problem.direct, x[:size])
+    if isinstance(problem, LiftedProblem):
+        weights = np.concatenate([_curvature(i.term, x[size:][i.rows]) for i in problem.images])
+        if weights.any():
+            total = total + weights @ (problem.lifting * problem.lifting)
+    return total
+
+
+def _curvature(term: Term | None, x: Array) -> Array:
+    slopes = None if term is None else term.slopes(x)
+    return np.zeros(x.size) if slopes is None else slopes.curvature
 
 
 def by_columns(

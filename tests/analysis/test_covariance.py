@@ -6,7 +6,7 @@ from scipy.optimize import LinearConstraint, OptimizeWarning
 from scipy.special import expit
 
 from ippg import minimize_ip
-from ippg.prox import L1, Composed, ElasticNet, Simplex, Sphere
+from ippg.prox import L1, Composed, ElasticNet, Simplex, Sphere, SumSquares
 
 pytestmark = pytest.mark.filterwarnings("error::scipy.optimize.OptimizeWarning")
 
@@ -193,3 +193,10 @@ def test_a_valley_too_narrow_for_differences_along_the_axes():
 def test_a_matrix_that_cannot_fit_is_refused_before_the_first_call():
     with pytest.raises(ValueError, match="`covariance` would be a dense 200,000 x 200,000"):
         minimize_ip(lambda x: 1 / 0, np.ones(200_000), covariance=True)
+
+
+@pytest.mark.parametrize("noise", [0.0, 1.0])
+def test_all_the_curvature_may_lie_in_a_term_of_a_matrix(noise):
+    fit = Composed(SumSquares(), A, offset=noise * B - 3 * A[:, 0])
+    res = minimize_ip(None, np.zeros(A.shape[1]), fit, covariance=True)
+    np.testing.assert_allclose(res.covariance, np.linalg.inv(A.T @ A), rtol=1e-6)

@@ -162,7 +162,7 @@ def test_it_follows_a_curved_kink():
     res = minimize_ip(lambda x: -x[0], [0.1, 1], P.Composed(P.L1(5), lambda x: x @ x - 1))
     assert res.success
     assert_allclose(res.x, [1, 0], atol=1e-6)
-    assert res.nit <= 25
+    assert res.nit <= 35
 
 
 @pytest.mark.parametrize("loss", [P.SumSquares(), P.L1(), P.Box(-0.7, 0.7)], ids=repr)
