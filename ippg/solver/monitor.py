@@ -61,7 +61,7 @@ class Monitor(Criteria):
         if self.tolerances.should_stop(gain, step, point, scales, curvature):
             return True
         length = largest(np.abs(step) / scales.variables)
-        next_length = length * min(length / self._last_length, 1.0)
+        next_length = length * (length / self._last_length if length < self._last_length else 1.0)
         is_near = 0 < next_length <= max(_LAST_STEP, self.dual_tol)
         if (
             is_near

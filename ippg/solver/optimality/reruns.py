@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from math import isfinite
 
 import numpy as np
 
+from ippg.arrays import any_of
 from ippg.solver.optimality import diagnosis
+from ippg.solver.optimality.agreement import has_kink
 from ippg.solver.optimality.criteria import Criteria
 from ippg.solver.optimality.escape.direct_search import lower_point
 from ippg.solver.optimality.finding import Finding, surveyed
@@ -24,6 +27,8 @@ _LITTLE = 1e-2
 _FAR = 1e4
 #: On a rough function more runs help little.
 _MOST_SURVEYS, _MOST_ROUGH_SURVEYS = 30, 4
+#: At a kink another method sets out this share of the way back to the start.
+_INWARD = 0.1
 #: The way from the start is forgotten this often at most.
 _MOST_FRESH_STARTS = 3
 
@@ -35,7 +40,8 @@ class Reruns:
         self.criteria = criteria
         #: What the last survey led to, unless the solve has since moved on by other means.
         self.last: tuple[Finding, Survey] | None = None
-        self.surveys = self.rough_surveys = self.fresh_starts = 0
+        self.lowest: tuple[Finding, Survey] | None = None  # among the feasible ones
+        self.surveys = self.rough_surveys = self.kinked_surveys = self.fresh_starts = 0
         self.has_searched = self.was_degenerate = self.was_undefined = self.met_kink = False
 
     def without_the_long_way(self, finding: Finding) -> Remeasure | None:
@@ -70,7 +76,7 @@ class Reruns:
         return surveyed(finding, _AFFORDABLE * nit, thorough, earlier)
 
     def another_run(
-        self, finding: Finding, found: Survey, is_last_method: bool
+        self, finding: Finding, found: Survey, reason: Stop, is_last_method: bool
     ) -> Descend | Remeasure | None:
         """From a surveyed point that does not pass; None if no run has a chance."""
         last, self.last = self.last, (finding, found)
@@ -78,8 +84,15 @@ class Reruns:
         looks_degenerate = diagnosis.looks_degenerate(finding)
         is_degenerate = looks_degenerate and self.was_degenerate
         self.was_degenerate |= looks_degenerate
-        self.met_kink |= found.roughness.kink
-        if self.surveys > _MOST_SURVEYS or is_degenerate:
+        self.met_kink = self.met_kink or _is_kinked(finding, found, reason)
+        if finding.gain.feasible and not self._lowest_is_under(finding):
+            self.lowest = finding, found
+        self.kinked_surveys += self.met_kink
+        if (
+            self.surveys > _MOST_SURVEYS
+            or self.kinked_surveys > _MOST_ROUGH_SURVEYS
+            or is_degenerate
+        ):
             return None
         self._widen_scales(finding)
         probes = finding.probes
@@ -87,9 +100,15 @@ class Reruns:
         start = Start(found.point, scales, probes.strict, probes.multipliers, {}, found.hessian)
         goes_on = last is None or _has_progressed(last[0], finding) or not found.thorough
         was_rough = last is not None and last[1].roughness.matters
+        if found.roughness.kink and was_rough and not is_last_method and any_of(probes.y):
+            return Remeasure(_further_inside(finding) or start, True)
         if found.roughness.matters and (was_rough or not goes_on):
             return self._on_rough_ground(finding, found, start, goes_on)
         return Remeasure(start, not goes_on) if goes_on or not is_last_method else None
+
+    def best(self, finding: Finding, found: Survey) -> tuple[Finding, Survey]:
+        """This last point, unless an earlier run ended lower."""
+        return self.lowest if self.lowest and self._lowest_is_under(finding) else (finding, found)
 
     def signs(self, found: Survey, reason: Stop) -> diagnosis.Signs:
         is_undefined = reason is Stop.NOT_FINITE
@@ -111,11 +130,35 @@ class Reruns:
             return Remeasure(start)
         return None
 
+    def _lowest_is_under(self, finding: Finding) -> bool:
+        if self.lowest is None:
+            return False
+        rise = finding.probes.objective - self.lowest[0].probes.objective
+        return rise > max(finding.gain.allowed, finding.probes.noise)
+
     def _widen_scales(self, finding: Finding) -> None:
         gain, slopes = finding.gain, finding.probes.residual.terms
         scaling = self.criteria.scaling.widened(gain.scales.objective, slopes, gain.diagonal)
         self.criteria.scaling = scaling
         finding.probes.magnitudes = scaling.magnitudes(finding.state.point.x)
+
+
+def _further_inside(finding: Finding) -> Start | None:
+    """A barrier smooths the kink where two constraints meet, but only from some way inside."""
+    probes, criteria, x = finding.probes, finding.probes.criteria, finding.state.point.x
+    trial = probes.evaluator.trial(probes.clipped(x + _INWARD * (criteria.start.x - x)))
+    if probes.problem.term is not None or not isfinite(f := probes.evaluator.value(trial)):
+        return None
+    criteria.forget_fitted_steps(trial.x)
+    point = criteria.differentiate(trial.x, f, trial.c, probes.strict)
+    return Start(point, probes.magnitudes, probes.strict) if point.is_finite() else None
+
+
+def _is_kinked(finding: Finding, found: Survey, reason: Stop) -> bool:
+    """The survey's lines may pass by a kink that constraints press x against."""
+    if found.roughness.matters or reason is not Stop.NO_PROGRESS:
+        return found.roughness.kink
+    return has_kink(finding.probes, finding.gain.scales, finding.gain.diagonal)
 
 
 def _has_progressed(before: Finding, after: Finding) -> bool:

@@ -79,7 +79,7 @@ def survey(
         probes = _with_fitted_steps(probes, scales)
         if roughness.kink:  # lines as long as the old steps may have shown a smooth bend as one
             roughness = measure_roughness(probes, scales, thorough)
-    may_lengthen = problem.smooth.differenced and not (problem.steps_are_given or roughness.matters)
+    may_lengthen = problem.smooth.differenced and not (problem.steps_are_given or roughness.kink)
     if may_lengthen and is_narrow_valley(scales):
         probes = _with_longest_steps(probes, scales)
     hessian = None

@@ -34,6 +34,8 @@ VISIBLE = 1e-4
 _PLAUSIBLE_CONDITION, _BEYOND_DOUBT = 1e10, 1e-15
 #: No valley leads below an objective that is 0 to this share of its variation.
 _VANISHED = 1e-19
+#: One that is above this share has not vanished.
+_FLOOR = 3e-17
 #: A sum is off by up to this many roundings.
 _ROUNDINGS = 8.0
 
@@ -92,7 +94,12 @@ class Tolerances(NamedTuple):
 
 def is_narrow_valley(scales: Scales) -> bool:
     """Whether the objective is low between very steep sides, but has not vanished."""
-    return EPS * scales.variation < scales.value < scales.variation / _PLAUSIBLE_CONDITION
+    low = scales.variation / _PLAUSIBLE_CONDITION
+    # A little way up a side, the slope there inflates the value.
+    return (
+        EPS * scales.variation < scales.value < low
+        or _FLOOR * scales.variation < abs(scales.level) < low
+    )
 
 
 def beyond_doubt(scales: Scales) -> float:

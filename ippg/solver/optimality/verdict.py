@@ -73,9 +73,10 @@ class Judge:
             return afresh
         if finding.is_at_slight_noise(found) or (finding.passes and not found.roughness.matters):
             return self._beyond_first_order(finding, recent, nit)
-        if (rerun := self.reruns.another_run(finding, found, is_last_method)) is not None:
+        if (rerun := self.reruns.another_run(finding, found, reason, is_last_method)) is not None:
             return rerun
 
+        finding, found = self.reruns.best(finding, found)
         finding = finding.within_range()
         if (cause := diagnosis.cause_of_stall(finding, self.reruns.signs(found, reason))) is None:
             return self._beyond_first_order(finding, recent, nit)
@@ -94,7 +95,7 @@ class Judge:
         if is_forward and finding.gain.mismatch > harmless_gain(finding.gain.scales):
             return True
         if self.reruns.last is not None:
-            return self.reruns.last[1].roughness.matters
+            return self.reruns.last[1].roughness.matters or finding.error_may_hide_a_valley
         is_short = reason is Stop.NO_PROGRESS and finding.stopped_short
         return is_short or finding.error_may_hide_a_valley or finding.has_implausible_curvature
 
