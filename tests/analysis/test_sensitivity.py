@@ -106,11 +106,16 @@ POINT = np.array([1.0, 0.1, 0.7, 0.1, 0.3])
 
 def assert_like_whole_solves(problem, p, directions):
     res = minimize_ip(**problem(p))
-    assert res.success
-    found = sensitivity(problem, p, res)
     for direction in directions:
         step = 1e-3 * direction
-        after, before = (minimize_ip(**problem(p + s), warm_start=res) for s in (step, -step))
+        for _ in range(3):  # on a set that is not convex, a warm start may find a lower minimum
+            after, before = (minimize_ip(**problem(p + s), warm_start=res) for s in (step, -step))
+            lower = min(after, before, key=lambda one: one.fun)
+            if lower.fun > res.fun - 0.05:
+                break
+            res = minimize_ip(**problem(p), warm_start=lower)
+        assert res.success
+        found = sensitivity(problem, p, res)
         for name in ("x", "y", "fun"):
             expected = (np.asarray(after[name]) - before[name]) / 2e-3
             size = np.abs(expected).max(initial=0.1)

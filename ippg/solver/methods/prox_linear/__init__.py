@@ -11,6 +11,7 @@ of squares that is Gauss-Newton, with Levenberg and Marquardt's damping. Read in
     piecewise.py  its least where a bound or a bend of a term is met
     damped.py     their linear systems
     nested.py     any other subproblem, by the method that suits it
+    sharpening.py when forward differences turn central
     search.py     the trust-region loop that calls the user's functions
 """
 

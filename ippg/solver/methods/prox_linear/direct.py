@@ -16,8 +16,8 @@ from ippg.problem.fit.problem import FitPoint, FitProblem
 from ippg.solver.methods.prox_linear.damped import factor_damped
 from ippg.solver.methods.prox_linear.model import Model, Step, convexified, summed
 from ippg.solver.methods.prox_linear.piecewise import DampedModel, free_at
+from ippg.solver.methods.prox_linear.sharpening import sharpened
 from ippg.solver.monitor import Monitor
-from ippg.solver.optimality.residual import gradient_error
 from ippg.solver.state import Multipliers, State
 
 #: A step may exceed the radius by this factor.
@@ -29,8 +29,6 @@ _LEAST_DAMPING = 1e-28
 #: At a solution, the last step and the cosine between the residuals and the columns of J are
 #: within these multiples of the tolerance.
 _STEP, _ANGLE = 3.0, 100.0
-#: Forward differences will do while a bound on their effect is this many times the tolerance.
-_DRIFT = 30.0
 #: The damping is changed this often at most, and only while that adds this share to the fall.
 _MOST_ROUNDS, _ENOUGH = 30, 1e-4
 
@@ -88,7 +86,7 @@ class Direct:
     def has_converged(self, step: Step, monitor: Monitor) -> bool:
         point, diagonal = self.point, self.curvature.absolute_diagonal
         if point.truncation is not None and not self._forward_will_do:
-            self._forward_will_do = not self._sharpened(monitor)
+            self._forward_will_do = not sharpened(monitor, point, 0.0, diagonal(), self.solve)
             if not self._forward_will_do:
                 return False
         # The gradient is a sum of terms that cancel, so it need not be small in the user's units.
@@ -107,14 +105,6 @@ class Direct:
             _multipliers, point.x, point.gradient, self.problem.lb, self.problem.ub
         )
         return State(point, g, multipliers, 0.0, dict, may_be_final, lambda: curvature)
-
-    def _sharpened(self, monitor: Monitor) -> bool:
-        """Where J is ill-conditioned, a small error in the gradient moves the least far."""
-        diagonal = self.curvature.absolute_diagonal()
-        drift = np.abs(self.solve(gradient_error(self.point, None, diagonal)))
-        scales = monitor.scaling.at(self.point, 0.0, diagonal)
-        is_far = any_of(drift > _DRIFT * monitor.dual_tol * scales.variables)
-        return is_far and monitor.sharpen(scales)
 
     def _lengthened(self, step: Step, radius: float) -> Step:
         """Residuals that reach a term's curved part shorten a step, so it needs less damping.

@@ -23,7 +23,9 @@ from ippg.problem.fit.tangent import gauss_newton
 from ippg.problem.objective import Objective
 from ippg.problem.problem import Problem
 from ippg.problem.user import UserFunction
+from ippg.solver.methods.prox_linear.damped import factor_damped
 from ippg.solver.methods.prox_linear.model import Model, Step, convexified, summed
+from ippg.solver.methods.prox_linear.sharpening import sharpened
 from ippg.solver.monitor import Monitor
 from ippg.solver.path import Start
 from ippg.solver.settings import Settings
@@ -85,15 +87,19 @@ class Nested:
         return None if found is None else found[0]
 
     def has_converged(self, step: Step, monitor: Monitor) -> bool:
-        point, gain = self.model.point, max(step.predicted, 0.0)
-        move = np.pad(step.d, (0, point.x.size - step.d.size))
-        diagonal = np.pad(self._diagonal(step), (0, point.x.size - step.d.size))
-        if point.truncation is not None and monitor.sharpen(
-            monitor.scaling.at(point, self.model.g, diagonal)
-        ):
-            return False
-        y = self._multipliers.y
-        return monitor.should_stop(point, self.model.g, move, gain, lambda: diagonal, y)
+        model, lifted = self.model, (0, self.problem.n_auxiliary)
+        point, curvature = model.point, summed(model.point.tangent.gauss_newton, self.secant)
+        diagonal = np.pad(curvature.absolute_diagonal() + step.damping * model.metric, lifted)
+        if point.truncation is not None:
+            solve = None
+            if not self.problem.n_auxiliary:  # constraints and terms can only shorten the move
+                solve = factor_damped(curvature, step.damping, model.metric, None, None)
+            if sharpened(monitor, point, model.g, diagonal, solve):
+                return False
+        move, gain = np.pad(step.d, lifted), max(step.predicted, 0.0)
+        return monitor.should_stop(
+            point, model.g, move, gain, lambda: diagonal, self._multipliers.y
+        )
 
     def slopes(self, point: FitPoint) -> Array:
         """A smooth term's own, and else the multipliers of the links."""
@@ -104,11 +110,6 @@ class Nested:
         assert self._solved is not None
         multipliers, hessian = self._multipliers, self._solved.hessian
         return State(point, g, lambda: multipliers, 0.0, dict, may_be_final, hessian)
-
-    def _diagonal(self, step: Step) -> Array:
-        model = self.model
-        whole = summed(model.point.tangent.gauss_newton, self.secant)
-        return whole.absolute_diagonal() + step.damping * model.metric
 
     def _first_damping(self, radius: float) -> float:
         model, last = self.model, self._last
@@ -132,7 +133,7 @@ class Nested:
         ending = Loop(subproblem, settings, _MOST_STEPS).solve(default.run, None)
         problem.budget.check()
         state = ending.state
-        if ending.status != Status.SOLVED and not self._is_usable(ending.status, state):
+        if ending.status != Status.SOLVED and not self._is_usable(ending.status, state, damping):
             return None
         multipliers, x = state.multipliers(), state.point.x
         if isinstance(problem, LiftedFit):
@@ -167,8 +168,10 @@ class Nested:
         mu = Settings.mu0 if self._solved is None else self._solved.barrier_parameter
         return WarmStart(y, y_bounds, mu, {**memory, "units": typical})
 
-    def _is_usable(self, status: Status, state: State) -> bool:
-        """A solve that stopped short still gives a step, if it is feasible."""
+    def _is_usable(self, status: Status, state: State, damping: float) -> bool:
+        """A solve that stopped short gives a step, if that is feasible and damping cannot help."""
+        if damping < _FIRST_DAMPING:
+            return False
         if status not in (Status.STALLED, Status.LIMIT) or state.g == inf:
             return False
         point, monitor = state.point, self.monitor
