@@ -99,9 +99,15 @@ class LimitedBFGS:
         size = 2 * min(self.count, self.memory)
         core = self.products[:size, :size] / self.theta
         core.ravel()[size + 1 :: 2 * size + 2] = -1
-        inverse, singular = lapack.dgetri(*lapack.dgetrf(core)[:2])
+        # Eliminate the block of -1, which leaves a definite matrix of half the order.
+        lower, upper = core[::2, 1::2], core[::2].copy()
+        upper[:, ::2] = 0.0
+        upper.ravel()[:: size + 2] = 1.0
+        _, solved, failed = lapack.dposv(core[::2, ::2] + lower.dot(lower.T), upper)
+        inverse = upper.T.dot(solved)
+        inverse.ravel()[size + 1 :: 2 * size + 2] -= 1
         self.correction = Correction(self.ring[:size], core, inverse)
-        if singular:
+        if failed:
             self.count, self.correction = 0, None
 
     def save(self) -> dict[str, Array]:

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ippg.arrays import Array, Matrix, Step, dense, product
+from ippg.arrays import Array, Matrix, Step, any_of, dense, product
 from ippg.hessians.curvature import Curvature
 from ippg.jacobians import FEW_VECTORS, Diagonal, Jacobian, LowRank, Product
 from ippg.kkt import Solve, low_rank, saddle
@@ -123,8 +123,8 @@ def _on_free_entries(
         if np.count_nonzero(weights) < weights.size:
             vectors, weights = vectors[weights.nonzero()[0]], weights[weights != 0]
     if not g.envelope and np.count_nonzero(p) < n:
-        if vectors is not None:  # an entry may move with its vector alone
-            p = np.where(p, p, np.sign(np.abs(weights) @ abs(vectors)) * _NEARLY_HELD)
+        if vectors is not None and any_of(with_vector := (p == 0) & _support(vectors)):
+            p = np.where(with_vector, _NEARLY_HELD, p)
         free = (p != 0).nonzero()[0]
         p, diagonal, scale, rows = p[free], diagonal[free], scale[free], _columns(rows, free)
         gamma = gamma[free] if isinstance(gamma, np.ndarray) else gamma
@@ -161,6 +161,12 @@ def _on_free_entries(
         return d, y[:m]
 
     return solve
+
+
+def _support(vectors: Matrix) -> Array:
+    if isinstance(vectors, np.ndarray):
+        return np.logical_or.reduce(vectors, 0)
+    return abs(vectors).sum(axis=0) != 0
 
 
 def _columns(matrix: Matrix, chosen: Array) -> Matrix:

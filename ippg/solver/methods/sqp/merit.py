@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ippg.arrays import EPS, largest
+from ippg.arrays import EPS
 from ippg.solver.methods.sqp.model import Model
 from ippg.solver.methods.sqp.subproblem import TrialStep
 
@@ -30,7 +30,7 @@ class Prediction(NamedTuple):
 def predict(model: Model, step: TrialStep, last_penalty: float, f_noise: float) -> Prediction:
     iterate, linear, term, solution = model.iterate, model.linear, model.term, step.solution
     x = iterate.point.x
-    terms = abs(iterate.point.f) + model.total_first_order + largest(model.diagonal * x * x)
+    terms = abs(iterate.point.f) + model.total_first_order + model.diagonal.dot(x * x) / x.size
     noise = f_noise + EPS * terms
     noise += np.abs(solution.y).dot(linear.rounding)
     descent = -iterate.point.gradient.dot(solution.d) - term.change(iterate.g, solution)

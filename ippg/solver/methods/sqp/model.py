@@ -123,7 +123,8 @@ def model_at(problem: Problem, setup: Setup, iterate: Iterate, previous: Model |
     usual = max(1e3 * objective_scale, 1e2 * total * math.sqrt(linear.values.size))
     highest = _HOPELESS * (max(1e3 * first, 1e2 * total) or usual)
     least_damping = _LEAST_DAMPING[1] * (first + second) or 1.0
-    if iterate.is_prox_output:  # one variable under large forces must not hold back the others
+    # One variable under large forces must not hold back the others, unless g couples them.
+    if iterate.is_prox_output and (term.g is None or term.g.separable):
         forces = slopes + np.abs(iterate.y) @ linear.magnitudes + np.abs(iterate.last.normal)
         least_damping += _LEAST_DAMPING[0] * np.minimum(_OWN_FORCES * forces * scales, first)
     else:

@@ -106,7 +106,7 @@ class Nonsmooth:
             return self
         local = copy(self)
         local.x = x
-        for stale in ("operator", "_kinks_if_any"):
+        for stale in ("operator", "_kinks_if_any", "_anchors"):
             vars(local).pop(stale, None)
         if self.singular is not None:
             local.lb, local.ub = (self._short_of(bound, x, scales) for bound in self.box)
@@ -218,13 +218,18 @@ class Nonsmooth:
         """With the variables that end a few roundings from a bound or a kink put on it."""
         if not self.has_kinks or self.singular is not None or (self.g is None and not self.bounded):
             return step
-        end, anchors = step.x, [self.lb, self.ub]
-        if self.g is not None:
-            anchors = [np.where(self.kinks.weight > 0, self.kinks.center, np.inf), *self.kinks[3:]]
-        near = _SETTLED * (np.abs(end) + scales / 10)
-        for anchor in anchors:
-            end = np.where(np.abs(end - anchor) <= near, anchor, end)
-        return replace(step, x=end, d=step.d + (end - step.x))
+        end, near = step.x, _SETTLED * (np.abs(step.x) + scales / 10)
+        for anchor in self._anchors:
+            gap = np.abs(end - anchor)
+            if any_of(is_dust := (gap <= near) & (gap > 0)):
+                end = np.where(is_dust, anchor, end)
+        return step if end is step.x else replace(step, x=end, d=step.d + (end - step.x))
+
+    @cached_property
+    def _anchors(self) -> list[Array]:
+        kinks = self.kinks
+        places = np.where(kinks.weight > 0, kinks.center, np.inf), kinks.lb, kinks.ub
+        return [place for place in places if any_of(np.isfinite(place))]
 
     def lands(self, step: Solution) -> bool:
         """Whether a step, however short, brings a variable onto a bound or a kink."""

@@ -135,4 +135,7 @@ def _next_region(
     else:
         radius = max(region.radius, _GROWTH * step.length)
     radius = min(max(radius, _LEAST_RADIUS), _MOST_RADIUS)
-    return TrustRegion(radius, prediction.penalty, step.formulation.damping * step.length / radius)
+    # Unless the damping outweighs the curvature, Newton's step will fit into the new radius.
+    share, added = step.length / radius, step.damped_curvature - step.curvature
+    damping = share * step.formulation.damping if share * added > abs(step.curvature) else 0.0
+    return TrustRegion(radius, prediction.penalty, damping)
