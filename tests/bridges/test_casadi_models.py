@@ -73,6 +73,17 @@ def test_a_start_on_a_bound_where_the_model_is_undefined():
     agrees_with_ipopt(nlp, lbx=0, lbg=1, ubg=1)
 
 
+def test_the_bounds_of_an_opti_place_its_start():
+    opti = ca.Opti()
+    x = opti.variable(4)
+    opti.subject_to([x[0] == 1e10, -2 * x[1] >= 6, x[2] >= 0, x[3] <= 5, x[2] + x[3] >= 1])
+    opti.minimize(ca.sumsqr(x[1:]))
+    assert from_casadi(opti)["x0"] == pytest.approx([1e10, -3.03, 0, 0])
+    opti.minimize(ca.sumsqr(x[1:]) - ca.log(x[2]))
+    res = minimize_ip(**from_casadi(opti))
+    assert res.success and res.x[2] == pytest.approx((1 + 5**0.5) / 4)
+
+
 def test_a_structure_of_casadi_tools():
     from casadi.tools import struct_symSX
 

@@ -46,9 +46,9 @@ class BufferedMatrix:
     """A function with one matrix as its output. With `mirrored`, that is one triangle."""
 
     def __init__(self, function: Any, mirrored: bool = False) -> None:
-        self._values, sparsity = Buffered(function), function.sparsity_out(0)
-        rows, columns = sparsity.get_triplet()
-        self._pattern = FixedPattern(rows, columns, sparsity.shape, mirrored)
+        self._values, self.sparsity = Buffered(function), function.sparsity_out(0)
+        rows, columns = self.sparsity.get_triplet()
+        self._pattern = FixedPattern(rows, columns, self.sparsity.shape, mirrored)
 
     def __call__(self, *inputs: Any) -> Matrix:
         return self._pattern.matrix(self._values(*inputs)[0])

@@ -32,7 +32,8 @@ def state(nlp: Any, arguments: dict[str, Any]) -> dict[str, Any]:
     bounds = Limits(read("lbx", n, -np.inf), read("ubx", n, np.inf)).with_infinities()
     rows = Limits(read("lbg", m, -np.inf), read("ubg", m, np.inf)).with_infinities()
     at_p = _AtParameters(functions, read("p", functions.n_parameters))
-    keywords = keywords_of(at_p.model(), _start(at_p, read("x0", n), bounds), bounds, rows)
+    start = _start(at_p, read("x0", n), bounds, rows)
+    keywords = keywords_of(at_p.model(), start, bounds, rows)
     if m and functions.constraints.is_linear:
         matrix, offset = at_p.jacobian(np.zeros(n)), at_p.constraints(np.zeros(n))
         keywords["constraints"] = [LinearConstraint(matrix, *(limit - offset for limit in rows))]
@@ -46,6 +47,7 @@ class _AtParameters:
 
     def __init__(self, functions: symbolic.Functions, p: Array) -> None:
         self._p, self._linear_rows = p, functions.constraints.linear_rows
+        self.rows_of_one_variable = functions.rows_of_one_variable
         self._objective, self._paired = functions.objective.values, functions.objective.paired
         self._constraints = functions.constraints.values
         self._jacobian, self._hessian = functions.constraints.jacobian, functions.hessian
@@ -79,13 +81,33 @@ class _AtParameters:
         return self._hessian(x, self._p, objective_factor, y)
 
 
-def _start(at_p: _AtParameters, x0: Array, bounds: Limits) -> Array:
-    """`x0`, unless it lies on a bound at which the model is not defined."""
-    clipped = np.minimum(np.maximum(x0, bounds.lower), bounds.upper)
-    if not ((clipped == bounds.lower) | (clipped == bounds.upper)).any():
-        return x0
-    defined = np.isfinite(at_p.constraints(clipped)).all() and np.isfinite(at_p.objective(clipped))
-    return x0 if defined else pushed_inside(x0, bounds)
+def _start(at_p: _AtParameters, x0: Array, bounds: Limits, rows: Limits) -> Array:
+    """`x0`, unless it breaks a row that is a bound, or lies on one where the model is undefined."""
+    x = np.minimum(np.maximum(x0, bounds.lower), bounds.upper)
+    lower, upper = implied = _implied_bounds(at_p, x, bounds, rows)
+    inside = np.where(lower <= upper, pushed_inside(x, implied), x)
+    x = np.where((x < lower) | (x > upper), inside, x)
+    if not (((x == lower) | (x == upper)) & (lower < upper)).any():
+        return x
+    return (
+        x if np.isfinite(at_p.constraints(x)).all() and np.isfinite(at_p.objective(x)) else inside
+    )
+
+
+def _implied_bounds(at_p: _AtParameters, x: Array, bounds: Limits, rows: Limits) -> Limits:
+    """With the linear rows of one variable, which are the only bounds that an Opti can state."""
+    indices, variables = at_p.rows_of_one_variable
+    if not indices.size:
+        return bounds
+    lower, upper = bounds.lower.copy(), bounds.upper.copy()
+    slopes, values = (at_p.jacobian(x) @ np.ones(len(x)))[indices], at_p.constraints(x)[indices]
+    with np.errstate(all="ignore"):
+        offsets = values - slopes * x[variables]
+        ends = np.sort([(limit[indices] - offsets) / slopes for limit in rows], axis=0)
+    ends[:, slopes == 0] = np.nan
+    np.fmax.at(lower, variables, ends[0])
+    np.fmin.at(upper, variables, ends[1])
+    return Limits(lower, upper)
 
 
 def _with_values_of_opti(opti: Any, given: dict[str, Any]) -> tuple[symbolic.Functions, dict]:

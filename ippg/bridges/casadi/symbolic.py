@@ -10,7 +10,9 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import casadi
+import numpy as np
 
+from ippg.arrays import Array
 from ippg.autodiff.in_casadi.buffered import Buffered, BufferedMatrix
 from ippg.autodiff.in_casadi.graph import Graph, hessian_of
 
@@ -50,6 +52,16 @@ class Functions:
     @cached_property
     def hessian(self) -> BufferedMatrix | None:
         return hessian_of(self.objective, self.constraints)
+
+    @cached_property
+    def rows_of_one_variable(self) -> tuple[Array, Array]:
+        """The linear ones, and the variable of each."""
+        graph = self.constraints
+        if graph.jacobian is None:
+            return np.zeros(0, int), np.zeros(0, int)
+        rows, columns = np.array(graph.jacobian.sparsity.get_triplet(), int)
+        alone = (np.bincount(rows, minlength=graph.m) == 1) & graph.linear_rows
+        return rows[alone[rows]], columns[alone[rows]]
 
 
 #: By the `id` of a model's x, or of an Opti, and for as long as that object lives.
