@@ -79,6 +79,8 @@ def test_the_bounds_of_an_opti_place_its_start():
     opti.subject_to([x[0] == 1e10, -2 * x[1] >= 6, x[2] >= 0, x[3] <= 5, x[2] + x[3] >= 1])
     opti.minimize(ca.sumsqr(x[1:]))
     assert from_casadi(opti)["x0"] == pytest.approx([1e10, -3.03, 0, 0])
+    earlier = [1e10, -3, -1e-9, 5]
+    assert from_casadi(opti, x0=earlier)["x0"] == pytest.approx(earlier, abs=1e-8)
     opti.minimize(ca.sumsqr(x[1:]) - ca.log(x[2]))
     res = minimize_ip(**from_casadi(opti))
     assert res.success and res.x[2] == pytest.approx((1 + 5**0.5) / 4)

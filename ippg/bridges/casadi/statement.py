@@ -86,7 +86,9 @@ def _start(at_p: _AtParameters, x0: Array, bounds: Limits, rows: Limits) -> Arra
     x = np.minimum(np.maximum(x0, bounds.lower), bounds.upper)
     lower, upper = implied = _implied_bounds(at_p, x, bounds, rows)
     inside = np.where(lower <= upper, pushed_inside(x, implied), x)
-    x = np.where((x < lower) | (x > upper), inside, x)
+    # No further inside than it was outside, so that an earlier solution stays where it is.
+    x = np.where(x < lower, np.minimum(inside, 2 * lower - x), x)
+    x = np.where(x > upper, np.maximum(inside, 2 * upper - x), x)
     if not (((x == lower) | (x == upper)) & (lower < upper)).any():
         return x
     return (
