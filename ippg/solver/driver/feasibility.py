@@ -18,7 +18,7 @@ from ippg.problem.violation import Violation
 from ippg.solver import endings
 from ippg.solver.driver.follow import Follower
 from ippg.solver.monitor import Monitor
-from ippg.solver.optimality.infeasibility import conflict, involved
+from ippg.solver.optimality.infeasibility import conflict, involved, is_at_rest
 from ippg.solver.optimality.residual import absolute_jacobian
 from ippg.solver.path import Candidate, Start
 from ippg.solver.scaling import constraint_scales
@@ -144,7 +144,8 @@ class Feasibility:
                 try:
                     state = next(steps)
                 except StopIteration as stop:
-                    return stop.value.state.point.x, stop.value.status == Status.SOLVED
+                    end, is_solved = stop.value.state.point, stop.value.status == Status.SOLVED
+                    return end.x, is_solved and is_at_rest(self.monitor, end.x, end.f, end.gradient)
                 x = state.point.x
                 if state.g is not None and violation.is_under(state, _NEARLY_FEASIBLE / 100):
                     break

@@ -11,6 +11,8 @@ from ippg.solver.optimality.residual import absolute_jacobian
 
 #: No step up to this many times the variables' magnitudes may remove the violation.
 _RADIUS = 1e5
+#: The same where the violation was minimised, and its slope is known to fewer digits.
+_NEARBY = 10.0
 #: A constraint is part of a conflict if its weighted multiplier has this share of the largest.
 _INVOLVED = 1e-3
 
@@ -31,10 +33,18 @@ def conflict(criteria: Criteria, point: Point, y: Array) -> Array | None:
     weights = np.abs(y) * np.maximum(absolute_jacobian(point).dot(scales), np.abs(point.c))
     tolerated = max(criteria.primal_tol, 100 * EPS) * weights.sum()
     excess = y[used].dot((point.c - limits)[used])
-    reach = np.maximum(scales, _least_way(criteria, point))
+    reach = _RADIUS * _reach(criteria, x)
     if not excess - _greatest_fall(criteria, x, point.jacobian.T.dot(y), reach) > tolerated:
         return None
     return involved(weights)
+
+
+def is_at_rest(criteria: Criteria, x: Array, violation: float, slope: Array) -> bool:
+    """Whether a violation with this gradient is level over the way that x may have to go."""
+    term = criteria.problem.term
+    if term is not None and not term.convex:
+        return True  # only its own minimisation can tell
+    return _greatest_fall(criteria, x, slope, _NEARBY * _reach(criteria, x)) < violation
 
 
 def involved(weights: Array) -> Array:
@@ -42,24 +52,23 @@ def involved(weights: Array) -> Array:
     return (weights >= _INVOLVED * largest(weights)).nonzero()[0]
 
 
-def _least_way(criteria: Criteria, point: Point) -> float:
-    """How far x must go for its constraints, which a start at 0 does not show in its magnitudes."""
-    problem = criteria.problem
-    sizes = absolute_jacobian(point).dot(np.ones(problem.n))
-    limits = np.abs(np.array([problem.c_lb, problem.c_ub]))
-    asked = np.where(limits < np.inf, limits, 0.0).max(axis=0)
+def _reach(criteria: Criteria, x: Array) -> Array:
+    """How far x may have to go, which a start at 0 shows by its violation, not by its size."""
+    problem, start = criteria.problem, criteria.start
+    sizes = absolute_jacobian(start).dot(np.ones(problem.n))
+    excess = np.abs(start.c - np.clip(start.c, problem.c_lb, problem.c_ub))
     is_telling = problem.linear & (sizes > 0)
-    return largest(asked[is_telling] / sizes[is_telling])
+    return np.maximum(criteria.scaling.magnitudes(x), largest(excess[is_telling] / sizes[is_telling]))
 
 
-def _greatest_fall(criteria: Criteria, x: Array, slope: Array, scales: Array) -> float:
+def _greatest_fall(criteria: Criteria, x: Array, slope: Array, reach: Array) -> float:
     """Of the linear function with this slope, over the bounds or else over the domain of g."""
     problem = criteria.problem
     room = np.where(slope > 0, x - problem.lb, problem.ub - x)
-    fall = np.abs(slope).dot(np.minimum(room, _RADIUS * scales))
+    fall = np.abs(slope).dot(np.minimum(room, reach))
     term = problem.term and problem.term.within(problem.lb, problem.ub)
     if term is None or not (term.convex and any_of(slope)):
         return fall
     # A short step hardly feels g's values, and projects onto its domain.
-    far = x - _RADIUS * largest(scales) / largest(np.abs(slope)) * slope
+    far = x - largest(reach) / largest(np.abs(slope)) * slope
     return min(fall, slope.dot(x - term.prox(far, min(EPS, term.max_step / 2))))
