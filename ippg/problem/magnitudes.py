@@ -19,7 +19,7 @@ _ORDINARY = 1e-2  # magnitudes from here to 1 count as 1
 _FAINT = 1e-6  # an effect this far from the others' hints at other units
 _FAR = 1e-4  # a start that covers only this share of the way to a constraint is in other units
 _FAR = 1e-4  # a start that covers only this share of the way to a constraint is in other units
-_DUST = 1e-11  # of the largest limit, under which one is only a rounded 0
+_DUST = 1e-13  # of the largest limit, under which one is only a rounded 0
 _SMALL_SHARE = 1e-4  # of a variable's unit, over which its slope should hardly change
 
 
@@ -176,8 +176,9 @@ def _reaches(problem: Problem, start: Point, typical_x: Array) -> tuple[Array, A
     entered = np.bincount(i)[i]
     # A limit that is only rounding beside the other limits and the bounds says nothing of units.
     sizes = np.abs(np.concatenate((reach, problem.lb, problem.ub)))
-    dust = _DUST * min(sizes[sizes < np.inf].max(initial=0.0), 1.0) * ((x[j] == 0) & (i < m))
-    telling = (reach > dust) & ((entered > 1) | (i == problem.m))
+    dust = _DUST * min(sizes[sizes < np.inf].max(initial=0.0), 1.0) * np.bincount(i, slopes, count)
+    is_dust = (magnitude[i] <= dust[i]) & (x[j] == 0) & (i < m)
+    telling = (reach > 0) & ~is_dust & ((entered > 1) | (i == problem.m))
     nearest, farthest, share = np.full(n, np.inf), np.zeros(n), np.zeros(n)
     np.minimum.at(nearest, j[telling], reach[telling])
     np.maximum.at(farthest, j[telling], reach[telling])

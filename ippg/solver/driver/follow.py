@@ -14,7 +14,12 @@ from ippg.problem.point import Point
 from ippg.solver import endings
 from ippg.solver.monitor import Monitor
 from ippg.solver.optimality.residual import gradient_error, lagrangian_gradient
-from ippg.solver.optimality.unbounded import ENDLESS, NEARLY_FEASIBLE, falls_without_end
+from ippg.solver.optimality.unbounded import (
+    ENDLESS,
+    NEARLY_FEASIBLE,
+    falls_without_end,
+    has_run_away,
+)
 from ippg.solver.path import Candidate, PathRun, Start, Stop
 from ippg.solver.scaling import Scaling
 from ippg.solver.settings import Settings
@@ -48,7 +53,6 @@ class Follower:
         #: The latest iterate in g's domain that is as near to feasible as any.
         self.least_violated: Point | None = None
         self._least_violation = np.inf
-        self._far = ENDLESS * monitor.scaling.typical.min()
         self._milestone = 0, monitor.scaling.origin, 0.0
         self._ray_start: tuple[Point, float | None] = monitor.start, None
         self._next_ray, self._next_waypoint = _FIRST_RAY, 2
@@ -76,7 +80,7 @@ class Follower:
                     self._note_start(state)
                 if is_constrained:
                     self._note_violation(state)
-                if not (point.f > _BOTTOMLESS and length_of(point.x) < self._far):
+                if not (point.f > _BOTTOMLESS and length_of(point.x) < ENDLESS):
                     ending = self._divergence(state)
                 elif self.nit >= self._next_ray:
                     ending = self._ray(state, start.strict & self._holds(point))
@@ -150,7 +154,7 @@ class Follower:
 
     def _divergence(self, state: State) -> Ending | None:
         point, scaling = state.point, self.monitor.scaling
-        if point.f > _BOTTOMLESS and largest(np.abs(point.x) / scaling.typical) < ENDLESS:
+        if point.f > _BOTTOMLESS and not has_run_away(self.monitor, point.x):
             return None
         unweighted, magnitudes = np.zeros(point.c.size), scaling.magnitudes(point.x)
         if (term := self.monitor.problem.term) is not None and not term.separable:

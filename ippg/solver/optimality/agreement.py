@@ -97,7 +97,8 @@ def wrong_entry(
         is_suspect = line is not None and line.hidden_gain > harmless
     else:
         error = _error_beside(probes, step, length / 10 * scales.variables) / (length / 10)
-        is_suspect = error * error > harmless * scales.variation
+        energy = scales.variation + probes.residual.terms.dot(scales.variables)
+        is_suspect = error > np.sqrt(_MATTERS) * (energy or probes.fall)
     return contradicted_entry(probes, scales) if is_suspect else None
 
 

@@ -231,8 +231,12 @@ def _by_single_variables(probes: Probes, diagonal: Array, evidence: Evidence) ->
             cancellation /= _LINEAR_LENIENCY
         if free > beyond_doubt(scales):
             looks_small = slope <= VISIBLE * max(largest(own_terms), 1.0)
-            stiffness = stiffness + first_order * looks_small * _resistance(probes, scales)
+            unresisted, resistance = stiffness, _resistance(probes, scales)
+            stiffness = stiffness + first_order * looks_small * resistance
             left = _largest_gain(slope, stiffness, longest)
+            # What rounding leaves in the multipliers gives a slope that leads nowhere.
+            horizon = np.where(resistance > 0, 1.0, evidence.horizon)
+            free = _largest_gain(slope, unresisted, horizon * probes.ranges)
         left += of_links
     if problem.differenced:
         left = max(left, _uncertain_gain(probes, stiffness, evidence))

@@ -21,6 +21,13 @@ _STILL_FALLING = 0.5
 NEARLY_FEASIBLE = 1e-6
 
 
+def has_run_away(criteria: Criteria, x: Array) -> bool:
+    """A tiny magnitude may be a wrong guess, and a variable that has a bound ahead will stop."""
+    problem = criteria.problem
+    is_free = np.abs(np.where(x > 0, problem.ub, problem.lb)) > np.maximum(ENDLESS, np.abs(x))
+    return largest(is_free * np.abs(x) / np.maximum(criteria.scaling.typical, 1.0)) >= ENDLESS
+
+
 def falls_without_end(
     criteria: Criteria, state: State, direction: Array, fall: float, strict: Array
 ) -> bool:
@@ -30,7 +37,7 @@ def falls_without_end(
     if problem.term is not None and state.g is None:
         return False
     evaluator, reach = Evaluator(problem, strict, point.c), np.abs(direction)
-    length = largest(reach / criteria.scaling.typical)
+    length = largest(reach / np.maximum(criteria.scaling.typical, 1.0))
     inexact = NEARLY_FEASIBLE * absolute_jacobian(point).dot(reach)
     t, objective, violation = 1.0, point.f + (state.g or 0.0), _violation(problem, point.c)
     while t * length < ENDLESS:

@@ -54,7 +54,9 @@ def _lost(probes: Probes, gain: Gain, size: float) -> Array:
     if not any_of(lost):
         return np.zeros(0, int)
     if _is_quadratic(probes):  # one that was solved in a step leaves no curvature to be seen
-        lost &= np.abs(probes.criteria.start.gradient) * magnitudes < _LOST * size
+        start = probes.criteria.start
+        lost &= np.abs(start.gradient) * magnitudes < _LOST * size
+        lost &= np.abs(probes.point.x - start.x) < magnitudes / 10
     lost &= problem.lb < problem.ub
     if problem.m:
         active = (probes.y != 0) | (problem.c_lb == problem.c_ub)
@@ -90,7 +92,8 @@ class _WayBack:
                     return self.lower is not None
                 if not self._is_level(end):
                     self._explore(end)
-                    return True
+                    # A value that may not be taken, outside the constraints, shows no effect.
+                    return self.lower is not None or any(r > 0 for r in self.rises.values())
         return False
 
     def is_concave_somewhere(self) -> bool:
