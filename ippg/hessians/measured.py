@@ -28,6 +28,8 @@ _BANDS = (0, 1)
 _MOST_DETECTIONS = 4
 #: The most entries of a quadratic's Hessian, which is measured one variable at a time.
 _MOST_ENTRIES = 6_000_000
+#: Constraints are measured again at once if that takes so many probes, and else by this budget.
+_FREE_PROBES, _PROBES_PER_STEP = 24, 3
 
 
 class OutOfReach(Exception):
@@ -171,11 +173,12 @@ class ElementHessians:
 
         key = "colouring", jacobian.shape, cache and digest(self._rows, self._columns)
         self._colours = fetch(cache, key, colour)
-        self._first, second = pairs_within_rows(self._rows)
-        self._moved = self._columns.take(second)
+        self._first, self._second = pairs_within_rows(self._rows)
+        self._moved = self._columns.take(self._second)
         self._cells = self._colours.take(self._moved) * self.slots.size + self._first
         self._keep(np.zeros(self._first.size, bool))
         self._values = np.zeros(0)  # one per pair that is kept
+        self._count, self._updates = self._colours.max() + 1, 0
 
     def entries(self, y: Array) -> Entries:
         halves = self._values * y.take(self._owners) / 2
@@ -188,11 +191,25 @@ class ElementHessians:
         excess = np.abs(change - predicted) - _MISFIT * np.abs(change) - noise
         return not np.count_nonzero(np.bincount(self._rows, excess * self._scales) > 0)
 
+    def is_worth_measuring(self) -> bool:
+        """Where every variable meets every other, that takes a probe for each."""
+        return self._count <= _FREE_PROBES + _PROBES_PER_STEP * self._updates
+
+    def update(self, step: Array, change: Array) -> None:
+        """Powell's symmetric secant update of each constraint, in the variables' scales."""
+        (first, moved), second, rows = self._kept_pairs, self._second[self._kept], self._rows
+        missed = change - np.bincount(first, self._values * step.take(moved), change.size)
+        moves = step.take(self._columns) * (np.bincount(first, minlength=change.size) > 0)
+        dual = moves / self._scales**2
+        squares = np.bincount(rows, dual * moves)
+        dual /= (squares + (squares == 0)).take(rows)
+        half = missed - np.bincount(rows, missed * moves).take(rows) * dual / 2
+        self._values = self._values + half[first] * dual[second] + dual[first] * half[second]
+        self._updates += 1
+
     def measure(self, probes: Probes) -> None:
-        moves, colours = probes.short_moves(), self._colours
-        changes = np.array(
-            [probes.change(moves * (colours == k)) for k in range(colours.max() + 1)]
-        )
+        moves, colours, self._updates = probes.short_moves(), self._colours, 0
+        changes = np.array([probes.change(moves * (colours == k)) for k in range(self._count)])
         changes *= np.abs(changes) > probes.noise
         values = changes.take(self._cells) / moves.take(self._moved)
         values[~np.isfinite(values)] = 0.0

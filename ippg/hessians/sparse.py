@@ -24,6 +24,7 @@ from ippg.hessians.sparsity import LONGEST
 from ippg.kkt.pattern import Assembler, Entries, Reader
 from ippg.problem.differences.region import Region
 from ippg.problem.evaluator import Evaluator
+from ippg.problem.matrices import SMALL_HESSIAN
 from ippg.problem.point import Point
 from ippg.problem.problem import Problem
 
@@ -109,7 +110,10 @@ class SparseModel(HessianModel):
                 entries = after.data.take(self._elements.slots)
                 change = entries - before.data.take(self._elements.slots)
                 if not self._elements.predicts(step, change, self._noise_of_rows(entries)):
-                    self._due.add("short")
+                    if self._elements.is_worth_measuring():
+                        self._due.add("short")
+                    else:
+                        self._elements.update(step, change)
         for name, function in self._functions.items():
             if name not in self._unexplained:
                 after, noise = self._gradient(name, new, y)
@@ -334,6 +338,8 @@ def resized(hessian: Curvature, size: int) -> Curvature:
         result[..., : diagonal.size] = array[..., :size]
         return result
 
+    if isinstance(matrix, np.ndarray) and size > max(2 * diagonal.size, SMALL_HESSIAN):
+        matrix = sparse.csr_array(matrix)
     if isinstance(matrix, np.ndarray):
         matrix = fitted(fitted(matrix).T)
     elif matrix is not None:

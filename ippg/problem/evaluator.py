@@ -21,6 +21,8 @@ _OVERSHOOT = 0.1
 _ROUNDINGS = 16.0
 #: Added to the Gram matrix of the unit normals, so that dependent constraints do no harm.
 _REGULARIZATION = 1e-12
+#: A matrix with a greater share of nonzeros is factored as a dense one.
+_DENSE_SHARE = 0.05
 
 
 class Trial(NamedTuple):
@@ -101,14 +103,20 @@ def least_move(normals: Matrix, changes: Array, scales: Array) -> Array:
     lengths = np.sqrt((scaled * scaled).dot(np.ones(scales.size)))
     weights = np.divide(1.0, lengths, np.zeros(lengths.size), where=lengths > 0)
     scaled = scale_rows(scaled, weights)
-    gram, wanted = scaled @ scaled.T, changes * weights
+    if changes.size > scales.size:  # the same move, by the smaller system
+        return scales * _regularised_solution(scaled.T @ scaled, scaled.T @ (changes * weights))
+    return scales * (scaled.T @ _regularised_solution(scaled @ scaled.T, changes * weights))
+
+
+def _regularised_solution(gram: Matrix, wanted: Array) -> Array:
+    if not isinstance(gram, np.ndarray) and gram.nnz > _DENSE_SHARE * wanted.size**2:
+        gram = gram.toarray()
     if isinstance(gram, np.ndarray):
-        gram.flat[:: changes.size + 1] += _REGULARIZATION
-        _, shares, failed = lapack.dposv(gram, wanted)
-    else:
-        try:
-            shift = _REGULARIZATION * sparse.identity(changes.size)
-            shares, failed = splu(sparse.csc_matrix(gram + shift)).solve(wanted), False
-        except RuntimeError:  # exactly singular, which takes entries that are not finite
-            failed = True
-    return np.full(scales.size, nan) if failed else scales * (scaled.T @ shares)
+        gram.flat[:: wanted.size + 1] += _REGULARIZATION
+        _, solution, failed = lapack.dposv(gram, wanted)
+        return np.full(wanted.size, nan) if failed else solution
+    try:
+        shift = _REGULARIZATION * sparse.identity(wanted.size)
+        return splu(sparse.csc_matrix(gram + shift)).solve(wanted)
+    except RuntimeError:  # exactly singular, which takes entries that are not finite
+        return np.full(wanted.size, nan)

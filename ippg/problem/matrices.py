@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from copy import copy
 from typing import Any
 
 import numpy as np
@@ -44,8 +43,8 @@ def own_csr(matrix: Any, dtype: Any = float) -> Matrix:
 
 def with_entries(matrix: Matrix, entries: Array) -> Matrix:
     """A csr_array that shares the pattern of another. It skips the constructor's slow checks."""
-    twin = copy(matrix)
-    twin.data = entries
+    twin = object.__new__(type(matrix))
+    vars(twin).update(vars(matrix), data=entries)
     return twin
 
 

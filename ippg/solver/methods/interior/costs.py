@@ -26,7 +26,7 @@ _ENTRY, _SPARSE, _ACTIVE_SET = 0.2, 1e-3, 6e-3
 #: method takes a few more gradients.
 _NEWTON_STEPS, _STEPS, _PROBES = 12, 18, 2
 #: With a Hessian that has to be learnt, the interior method costs this many times as much.
-_LEARNING = 10.0
+_LEARNING = 30.0
 #: No problem takes the interior method less.
 LEAST_COST = _SET_UP + _STEPS * (_INTERIOR_STEP + _CALL)
 
