@@ -60,8 +60,10 @@ def uneven(moves: Array) -> Array:
 class FunctionHessian:
     """That of one function of many variables: diagonal, sparse, or else that of a quadratic."""
 
-    def __init__(self, scales: Array) -> None:
+    def __init__(self, scales: Array, name: object = "", cache: Cache | None = None) -> None:
         self._scales, n = scales, scales.size
+        #: The pattern that an earlier solve detected. It is tested like any other guess.
+        self._earlier: list[ColouredHessian] = fetch(cache, ("Hessian pattern", name, n), list)
         self._pattern: ColouredHessian | None = None
         self._detections = 0
         self._is_dense = False
@@ -114,6 +116,7 @@ class FunctionHessian:
         if known is not None:
             yield known, False
         else:
+            yield from ((pattern, False) for pattern in self._earlier[:])
             yield from ((ColouredHessian(*band(n, width), n), False) for width in _BANDS)
         # Differences of differences are too costly to search with, and too rough.
         if probes.precision > EPS or self._detections == _MOST_DETECTIONS:
@@ -125,6 +128,7 @@ class FunctionHessian:
                 found if known is None else np.hstack((found, (known.rows, known.columns)))
             )
             if (pattern := ColouredHessian(rows, columns, n)).count <= LONGEST:
+                self._earlier[:] = [pattern]
                 yield pattern, True
 
     def measure_quadratic(self, probes: Probes) -> bool:

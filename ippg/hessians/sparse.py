@@ -69,6 +69,9 @@ class SparseModel(HessianModel):
         self._last_jacobian: tuple[Point | None, Matrix] = None, None
         self._begin(problem.exact_objective, problem.exact_constraints, True)
 
+    def _new(self, name: object) -> FunctionHessian:
+        return FunctionHessian(self.scales, name, self._cache)
+
     def _begin(self, exact_objective: bool, exact_rows: Array, measures: bool) -> None:
         self._unknown_rows = ~exact_rows
         self._long_rows = np.zeros(exact_rows.size, bool)
@@ -79,7 +82,7 @@ class SparseModel(HessianModel):
         self._assemble = Assembler((self._size, self._size))
         #: The multipliers under which the long constraints were last measured.
         self._weights = np.zeros(exact_rows.size)
-        self._functions = {} if exact_objective else {"objective": FunctionHessian(self.scales)}
+        self._functions = {} if exact_objective else {"objective": self._new("objective")}
         self._rest: HessianModel | None = None
         self._due = {"objective", "long", "short"}
         self._unexplained = set() if measures else {"objective", "long"}
@@ -136,7 +139,7 @@ class SparseModel(HessianModel):
         parts: list[Entries | Array] = []
         for index, matrix in enumerate(matrices):
             if isinstance(matrix, LinearOperator):
-                function = self._operators.setdefault(index, FunctionHessian(self.scales))
+                function = self._operators.setdefault(index, self._new(index))
                 if not function.follow_products(matrix.dot):
                     self._before_dense()
                     self._uses_given = False
@@ -185,7 +188,7 @@ class SparseModel(HessianModel):
         if any_of(short := self._unknown_rows & ~self._long_rows):
             self._elements = ElementHessians(jacobian, short, self.scales, self._cache)
         if any_of(self._long_rows):
-            self._functions.setdefault("long", FunctionHessian(self.scales))
+            self._functions.setdefault("long", self._new("long"))
         self._due.add("short")
 
     def _measure(
