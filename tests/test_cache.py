@@ -9,8 +9,12 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from scipy import sparse
+from scipy.optimize import NonlinearConstraint
 
+from ippg import minimize_ip
 from ippg.cache import Cache, Identity, fetch, pattern_key, read_cache
+from ippg.prox import L1
+from ippg.solver.driver.choose import forced
 
 
 class Model:
@@ -80,3 +84,34 @@ def test_a_copy_is_empty(duplicate):
 def test_anything_else_is_refused(given):
     with pytest.raises(TypeError, match=r"`cache` must be an `ippg.Cache\(\)`"):
         read_cache(given)
+
+
+def test_plain_functions_are_analysed_once(monkeypatch):
+    """A grid, with a differenced sparse Jacobian and a Hessian whose pattern has to be found."""
+    side, cache = 15, Cache()
+    n, cells = side * side, np.arange(side * side).reshape(side, side)
+    first = np.append(cells[:-1], cells[:, :-1])
+    second = np.append(cells[1:], cells[:, 1:])
+
+    def fun(x, target, coupling):
+        pulls = coupling * np.sinh(x[first] - x[second])
+        value = coupling * np.cosh(x[first] - x[second]).sum() + np.sum((x - target) ** 2) / 2
+        return value, np.bincount(first, pulls, n) - np.bincount(second, pulls, n) + x - target
+
+    def solve(size=1.0, coupling=1.0, most=0.3, lower=-9.0, penalty=0.01, **keywords):
+        squares = NonlinearConstraint(np.square, -1, most, finite_diff_jac_sparsity=sparse.eye(n))
+        keywords |= {"constraints": squares, "bounds": [(lower, None)] * n, "jac": True}
+        args = size * np.sin(np.arange(n) / 30), coupling
+        with forced("interior"):
+            res = minimize_ip(fun, np.full(n, 0.1), L1(penalty), args=args, **keywords)
+        assert res.success
+        return res
+
+    solve(cache=cache)
+    for change in ({"size": 2}, {"coupling": 3}, {"most": 0.1}, {"lower": -0.2}, {"penalty": 0.3}):
+        fresh = solve(**change)
+        with monkeypatch.context() as patch:
+            patch.setattr("ippg.problem.constraints.Colouring", pytest.fail)
+            patch.setattr("ippg.hessians.measured.detected_entries", None)
+            cached = solve(**change, cache=cache)
+        np.testing.assert_allclose(cached.x, fresh.x, atol=1e-6)
