@@ -8,9 +8,9 @@ from scipy import sparse
 from scipy.optimize import Bounds
 from scipy.special import expit
 
+from ippg.jacobians import Diagonal
 from ippg.problem.prober import Prober
 from ippg.prox import L1, Ball, Cardinality, Composed, Nuclear
-from ippg.prox._jacobians import Diagonal
 from tests.solver.known import LIMIT, equality, row, soft, solve
 
 
