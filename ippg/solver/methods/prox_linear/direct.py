@@ -100,10 +100,7 @@ class Direct:
         return point.tangent.slopes
 
     def state(self, point: FitPoint, g: float | None, may_be_final: bool) -> State:
-        curvature = self.curvature
-        multipliers = partial(
-            _multipliers, point.x, point.gradient, self.problem.lb, self.problem.ub
-        )
+        curvature, multipliers = self.curvature, partial(self._multipliers, point)
         return State(point, g, multipliers, 0.0, dict, may_be_final, lambda: curvature)
 
     def _lengthened(self, step: Step, radius: float) -> Step:
@@ -139,7 +136,10 @@ class Direct:
         x, fall = damped.least(self.curvature, guess, self.precise)
         return self._step(x, x - self.point.x, fall - rise, damping)
 
-
-def _multipliers(x: Array, gradient: Array, lb: Array, ub: Array) -> Multipliers:
-    y_bounds = -gradient * np.where(gradient > 0, x <= lb, x >= ub)
-    return Multipliers(np.zeros(0), np.zeros(x.size), y_bounds + 0.0)
+    def _multipliers(self, point: FitPoint) -> Multipliers:
+        x, gradient, y_bounds = point.x, point.gradient, np.zeros(point.x.size)
+        if self.bounded:
+            y_bounds -= gradient * np.where(
+                gradient > 0, x <= self.problem.lb, x >= self.problem.ub
+            )
+        return Multipliers(np.zeros(0), np.zeros(x.size), y_bounds)
