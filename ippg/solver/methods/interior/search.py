@@ -10,7 +10,13 @@ from ippg.arrays import EPS, Array, length_of
 from ippg.problem.evaluator import Trial
 from ippg.solver.methods.interior.context import Context
 from ippg.solver.methods.interior.form import SlackForm
-from ippg.solver.methods.interior.newton import Iterate, Step, iterate_at, longest_step
+from ippg.solver.methods.interior.newton import (
+    FAINT_SHIFT,
+    Iterate,
+    Step,
+    iterate_at,
+    longest_step,
+)
 from ippg.solver.methods.interior.parameter import Aim, correct, offsets_for
 from ippg.solver.methods.interior.standing import Standing
 
@@ -157,7 +163,7 @@ class LineSearch:
         worth = np.abs(self.iterate.y + step.y).dot(np.abs(self.residual))
         if not merit.objective <= here.objective + _MOST_RISE * (worth + context.first_change):
             return None
-        if self._strays(violation, residual, step):
+        if self._strays(merit, residual, step):
             return None
         entries = self.filter
         fall = -length * self._slope(uncorrected) if self.is_feasible else -np.inf
@@ -186,11 +192,14 @@ class LineSearch:
         worth = (self.iterate.y + step.y).dot(residual - self.residual)
         return bool(merit.objective + worth < self.merit.objective - self.noise)
 
-    def _strays(self, violation: float, residual: Array, step: Step) -> bool:
+    def _strays(self, merit: Merit, residual: Array, step: Step) -> bool:
         """The filter alone would accept any fall of the objective that a violation has bought."""
-        context, iterate = self.context, self.iterate
+        context, iterate, violation = self.context, self.iterate, merit.violation
         if violation <= self.merit.violation or context.nearly_feasible(violation):
             return False
+        worth = (iterate.y + step.y).dot(residual - self.residual)
+        if self.system.shift > FAINT_SHIFT and merit.objective + worth > self.merit.objective:
+            return True
         change = context.first_change + abs(iterate.at.f - context.start.point.f)
         bought = np.abs(iterate.y + step.y).dot(np.abs(residual))
         return violation > _LARGE_VIOLATION * residual.size or bought > _MOST_BOUGHT * change
