@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ippg.arrays import EPS
+from ippg.hessians.curvature import Curvature
 from ippg.solver.methods.interior.context import Context
 from ippg.solver.methods.interior.finish import End, Finish, Stage
 from ippg.solver.methods.interior.newton import FAINT_SHIFT, Iterate
@@ -32,13 +33,17 @@ _IDLE, _MOST_IDLE_STEPS = 1e-12, 10
 #: Each row aims at this share of its first residual, times the fall of mu, but at no more than so
 #: many of its gaps. That gives it an interior, without which its multiplier would grow for ever.
 _LAG, _LAG_IN_GAPS = 1e-2, 3.0
+#: A step has overshot if it moves a variable by `_FAR` of its sizes, and is cut to this share.
+_OVERSHOT, _FAR = 0.05, 1.0
+#: The least shift then grows by this factor, from this one, and falls back alike.
+_DAMPING, _LEAST_DAMPING = 10.0, 1e-2
 
 
 def follow_path(context: Context, iterate: Iterate, mu: float) -> Stage:
     """Take Newton steps until there is a reason to stop, or the iterate needs restoration."""
     finish, controls = Finish(context), _Controls(iterate, mu)
     hessian = context.hessian(iterate.at, iterate.y)
-    while standing := assess(context, iterate, hessian, controls.mu, controls.shift):
+    while standing := controls.assess(context, iterate, hessian):
         most = _INCONSISTENT * (context.first_change + standing.objective_scale)
         if standing.predictor.residuals > most and not standing.is_feasible:
             return End(None, context, iterate)
@@ -46,7 +51,7 @@ def follow_path(context: Context, iterate: Iterate, mu: float) -> Stage:
         if finish.is_due(standing, controls.idle_steps == _MOST_IDLE_STEPS // 2):
             if end := (yield from finish.attempt(standing)):
                 return end
-            standing = assess(context, iterate, hessian, controls.mu, controls.shift)
+            standing = controls.assess(context, iterate, hessian)
         if standing is None or finish.is_exhausted or controls.idle_steps == _MOST_IDLE_STEPS:
             break
         search = LineSearch(standing, controls.aim(standing), controls.filter)
@@ -76,7 +81,7 @@ class _Controls:
     def __init__(self, iterate: Iterate, mu: float) -> None:
         self.mu, self.shift, self.idle_steps = mu, 0.0, 0
         self._first_residual, self._first_mu, self._lag = iterate.at.residual(iterate.w), mu, _LAG
-        self._last_length, self._cramped_steps = 1.0, 0
+        self._last_length, self._cramped_steps, self._damping = 1.0, 0, 0.0
         self.start_afresh()
 
     def start_afresh(self) -> None:
@@ -90,6 +95,9 @@ class _Controls:
     @property
     def is_blocked(self) -> bool:
         return self._blocked_steps >= (1 if self.is_jammed else _MOST_BLOCKED_STEPS)
+
+    def assess(self, context: Context, iterate: Iterate, hessian: Curvature) -> Standing | None:
+        return assess(context, iterate, hessian, self.mu, self.shift, self._damping)
 
     def aim(self, standing: Standing) -> Aim:
         """Each change of mu empties the filter."""
@@ -110,8 +118,9 @@ class _Controls:
     def note(self, search: LineSearch, accepted: Accepted | None, has_crossed: bool) -> None:
         standing = search.standing
         self._blocked_steps = self._blocked_steps + 1 if search.blocked else 0
+        is_damped_more = self._damp(search, 0.0 if accepted is None else accepted.length)
         if accepted is None:
-            self._short_steps = _MOST_SHORT_STEPS
+            self._short_steps = self._short_steps + 1 if is_damped_more else _MOST_SHORT_STEPS
             return
         self.shift, self.filter = standing.system.shift or self.shift, accepted.filter
         if standing.left <= _NEARLY_SOLVED and not has_crossed:
@@ -122,11 +131,20 @@ class _Controls:
         is_idle = accepted.change <= _IDLE * standing.objective_scale
         self.idle_steps = self.idle_steps + 1 if is_idle else 0
 
+    def _damp(self, search: LineSearch, length: float) -> bool:
+        """Shift the Hessian after a step that was far too long, as Levenberg and Marquardt do."""
+        if length < _OVERSHOT * search.longest and search.reach > _FAR:
+            self._damping = max(_DAMPING * search.system.shift, _LEAST_DAMPING)
+            return True
+        self._damping = self._damping / _DAMPING if self._damping > _LEAST_DAMPING else 0.0
+        return False
+
 
 def _barrier_parameter(mu: float, total: float, standing: Standing) -> float:
     """By Mehrotra's rule, but held up by the residuals. The duality gap is `total` times mu."""
     system, predictor = standing.system, standing.predictor
     held_up = RESIDUAL_SHARE * predictor.residuals / total
+    held_up = min(held_up, max(mu, standing.objective_scale / total))
     if not standing.is_feasible:  # a larger mu would raise the multipliers, and so the residuals
         held_up = min(held_up, mu)
     if system.shift > FAINT_SHIFT:

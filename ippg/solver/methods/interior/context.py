@@ -37,8 +37,8 @@ _BEYOND_SIZE = 1e3
 _OUTGROWN = 1e3
 #: A variable on which nothing acts is taken to matter this share as much as the mean one.
 _FAINTEST = 1e-8
-#: A variable that starts at 0 takes the scale that the Jacobian suggests if that is so much less.
-_CLEARLY_LESS = 0.1
+#: A variable that starts at 0 takes the scale that the Jacobian suggests if that differs so much.
+_CLEARLY_LESS, _CLEARLY_MORE = 0.1, 100.0
 
 
 @dataclass(frozen=True)
@@ -219,7 +219,8 @@ def context_at(
         if rows.sources.size:
             own_jacobian = own_jacobian[: rows.own_m, : rows.own_n]
         balanced = equilibrated(own_jacobian, own, is_known)
-        own = np.where(~is_known & (balanced < _CLEARLY_LESS * own), balanced, own)
+        differs = (balanced < _CLEARLY_LESS * own) | (balanced > _CLEARLY_MORE * own)
+        own = np.where(differs & ~is_known, balanced, own)
     scales = _scales(form, at, rows.with_extra_scales(own, at.jacobian.magnitudes))
     change = form.first_order_change(at, scales) or 1.0
     inner = problem.inner if problem.n_auxiliary else problem  # type: ignore[attr-defined]

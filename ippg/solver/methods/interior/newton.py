@@ -101,12 +101,13 @@ class NewtonSystem:
         last_shift: float = 0.0,
         softness: Array | float = 0.0,
         most_shift: float = _MOST_SHIFT,
+        least_shift: float = 0.0,
     ) -> bool:
         """With a shift that makes the step one of descent; False if none does.
 
         `softness` lets each row miss by that much per unit of its multiplier.
         """
-        context, cones, shift = self.context, self.ratios.cones, 0.0
+        context, cones, shift = self.context, self.ratios.cones, least_shift
         jacobian, diagonal, delta = self.iterate.at.jacobian.matrix, self._diagonal, self._delta
         diagonal[self.form.fixed_variables] = _RIGID * typical[self.form.fixed_variables]
         shifts = typical

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ippg.arrays import EPS, Array, length_of
+from ippg.arrays import EPS, Array, largest, length_of
 from ippg.problem.evaluator import Trial
 from ippg.solver.methods.interior.context import Context
 from ippg.solver.methods.interior.form import SlackForm
@@ -104,6 +104,13 @@ class LineSearch:
         self.blocked = False
         #: The length that the limits allowed the last direction.
         self.longest = 1.0
+        self._direction = w
+
+    @property
+    def reach(self) -> float:
+        """The furthest that this length moves a variable, in its sizes."""
+        sizes = self.context.sizes(self.iterate.w)
+        return self.longest * largest(np.abs(self._direction[: sizes.size]) / sizes)
 
     def run(self) -> Accepted | None:
         """The corrector's step need not descend, so Newton's own is the one to backtrack on."""
@@ -117,6 +124,7 @@ class LineSearch:
 
     def _backtrack(self, offsets: Array, step: Step, most_halvings: int) -> Accepted | None:
         self.longest = length = longest_step(self.form, self.iterate.gaps, step.gaps, self.fraction)
+        self._direction = step.w
         if not (length > 0 and length_of(step.w) < np.inf):
             return None
         for halvings in range(most_halvings + 1):

@@ -37,12 +37,18 @@ class Standing(NamedTuple):
 
 
 def assess(
-    context: Context, iterate: Iterate, hessian: Curvature, mu: float, last_shift: float
+    context: Context,
+    iterate: Iterate,
+    hessian: Curvature,
+    mu: float,
+    last_shift: float,
+    least_shift: float = 0.0,
 ) -> Standing | None:
     """Factor the Newton system and take the predictor; None if no shift makes it solvable."""
     at, w, y, _, _ = iterate
     system = NewtonSystem(context, iterate, central_ratios(context.form, iterate))
-    if not system.factor(hessian, context.typical_curvature(at, w, y, hessian, mu), last_shift):
+    typical = context.typical_curvature(at, w, y, hessian, mu)
+    if not system.factor(hessian, typical, last_shift, least_shift=least_shift):
         return None
     predictor, scale = predict(system), context.objective_scale(at, w, hessian)
     left = (predictor.gap + _RESIDUAL_WEIGHT * predictor.residuals) / scale
