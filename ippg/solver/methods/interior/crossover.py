@@ -155,13 +155,15 @@ def _snapped(context: Context, target: Iterate, w: Array, is_held: Array) -> Arr
 
     Those hold only to rounding, and a short prox step along the subgradient removes that.
     """
-    problem, rows = context.problem, context.form.rows
+    problem, form, rows = context.problem, context.form, context.form.rows
     variables = rows.lifted(w)
     if problem.term is None or not rows.is_indirect:
         return variables
     subgradient, scales = rows.pulled_back(target.y), context.start.scales
+    own = slice(rows.own_n)
+    subgradient[own] += form.nearest_subgradient(w[own], form.subgradient(w, target.duals)[own])
     step = _SNAP / (largest(np.abs(subgradient) / scales) or 1.0)
-    snapped, own = problem.term.prox(variables + step * subgradient, step), slice(rows.own_n)
+    snapped = problem.term.prox(variables + step * subgradient, step)
     snapped[own] = np.where(is_held[own], w[own], snapped[own])
     return np.minimum(np.maximum(snapped, problem.lb), problem.ub)
 

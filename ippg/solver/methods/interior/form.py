@@ -170,7 +170,7 @@ class SlackForm:
         x, rest = at.point.x[:n], -at.lagrangian_gradient(y)[:n]
         subgradient, y_bounds = rows.pulled_back(y), np.zeros(problem.n)
         if self.given.entries.size:
-            of_kinks = np.clip(rest, *self._subgradients(x))
+            of_kinks = self.nearest_subgradient(x, rest)
             subgradient[:n] += of_kinks
             rest -= of_kinks
         y_bounds[:n] = rest * np.where(rest < 0, x <= problem.lb[:n], x >= problem.ub[:n])
@@ -178,12 +178,12 @@ class SlackForm:
             np.concatenate((y[: rows.own_m], subgradient[n:])), subgradient, y_bounds
         )
 
-    def _subgradients(self, x: Array) -> tuple[Array, Array]:
-        """The least and the greatest of the kinks on x."""
+    def nearest_subgradient(self, x: Array, wanted: Array) -> Array:
+        """Of the kinks that act on x itself."""
         on_x = self.given.entries < x.size
         entries, center, low, high, softness = (part[on_x] for part in self.given)
         offset = x[entries] - center
         slope = np.clip(offset / softness, low, high)  # NaN at a hard kink
         is_smooth = np.isfinite(slope)
         least, most = (np.where(is_smooth, slope, end) for end in (low, high))
-        return np.bincount(entries, least, x.size), np.bincount(entries, most, x.size)
+        return np.clip(wanted, *(np.bincount(entries, end, x.size) for end in (least, most)))
