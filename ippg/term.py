@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 from ippg.arrays import Array, Step
 from ippg.jacobians import Jacobian
 from ippg.maps import Map
+from ippg.prox._absolute_values import AbsoluteValues, Kinked, absolute_values_of
 from ippg.prox._base import Operator
 from ippg.prox._blocks import Blocks
 from ippg.prox._box import Box
 from ippg.prox._counting import Count, split_count
 from ippg.prox._foreign import max_step_of
-from ippg.prox._kinks import AbsoluteValues, Kinked, kinks_of
 from ippg.prox._labelled import matched_to
 from ippg.prox._normal_form import Curved, split
 from ippg.prox._pieces import Pieces, Slopes
@@ -129,7 +129,7 @@ class Term:
 
         MCP and SCAD give their tangent at x: a convex bound from above with the same subgradients.
         """
-        return kinks_of(self.operator, x)
+        return absolute_values_of(self.operator, x)
 
     def slopes(self, x: Array) -> Slopes | None:
         """The one-sided slopes at x and the next kinks, if g is separable and convex."""
@@ -205,19 +205,6 @@ class Term:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Term, (self.operator,)
-
-    # TRANSITION: until every caller has switched, a Term also passes for its operator.
-    def __getattr__(self, name: str) -> Any:
-        if name == "operator" or name.startswith("__"):
-            raise AttributeError(name)
-        return object.__getattribute__(self.operator, name)
-
-    def __call__(self, x: Any) -> float:
-        return self.operator(x)
-
-    @property  # type: ignore[misc]
-    def __class__(self) -> Any:
-        return type(self.operator)
 
 
 class Image(NamedTuple):

@@ -7,7 +7,7 @@ from functools import partial
 from math import inf
 from typing import Any
 
-from ippg.problem.blackbox import BlackBox
+from ippg.adapters.blackbox import BlackBox
 from ippg.problem.checks.audit import AuditedProx
 from ippg.problem.checks.prox import check_prox
 from ippg.problem.user import UserFunction

@@ -38,8 +38,7 @@ class LiftedProblem(Problem):
         self.inner, self.n_auxiliary, self.names = inner, ends[-1], inner.names
         self.smooth, self.constraints, self.budget = inner.smooth, inner.constraints, inner.budget
         self.n, self.m = inner.n + ends[-1], inner.m + ends[-1]
-        parts = [] if inner.term is None else [(slice(0, inner.n), inner.term)]
-        self.term = Term.of_blocks(parts + [(self.entries_of(i), i.term) for i in self.images])
+        self.term = self._whole_term()
 
         lifting = stacked([image.matrix for image in images])
         self.matrix_free = isinstance(lifting, LinearOperator)
@@ -64,22 +63,26 @@ class LiftedProblem(Problem):
         """Where the image stands among the variables (x, u)."""
         return slice(self.inner.n + image.rows.start, self.inner.n + image.rows.stop)
 
+    def _whole_term(self) -> Term:
+        parts = [] if self.direct is None else [(slice(0, self.inner.n), self.direct)]
+        return Term.of_blocks(parts + [(self.entries_of(i), i.term) for i in self.images])
+
     def restated(self, term: Term | None, lb: Array, ub: Array) -> LiftedProblem:
-        """The same links under other bounds on (x, u), and with the rest of a `Counting` as g."""
+        """The same links under other bounds on (x, u), and with the rest of a `Counting` as g.
+
+        The bounds on u also join its terms, where the methods that eliminate u look for them.
+        """
         n, other = self.inner.n, copy(self)
-        other.term, other.lb, other.ub = term, lb, ub
-        other.inner = copy(self.inner)
-        other.inner.term, other.inner.lb, other.inner.ub = (
-            term and term.block(slice(0, n)),
-            lb[:n],
-            ub[:n],
-        )
+        other.lb, other.ub, other.inner = lb, ub, copy(self.inner)
+        other.inner.lb, other.inner.ub = lb[:n], ub[:n]
+        other.inner.term = term and term.block(slice(0, n))
         images = []
         for image in self.images:
             where = self.entries_of(image)
             own = (term and term.block(where)) or Term.of_blocks([])
             images.append(image._replace(term=own.within(lb[where], ub[where]) or own))
         other.images = tuple(images)
+        other.term = other._whole_term()
         return other
 
     def with_matrices(self) -> LiftedProblem:

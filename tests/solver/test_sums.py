@@ -222,3 +222,11 @@ def test_a_foreign_set_may_reject_its_own_projection_by_a_rounding(radius):
     assert res.success, res.message
     assert np.linalg.norm(res.x) == pytest.approx(radius, rel=1e-14)
     assert not has_dust(res.x)
+
+
+def test_a_count_of_jumps_beside_other_terms():
+    x0, differences = np.zeros(8), DIFFERENCES[:7, :8]
+    g = P.Composed(P.Cardinality(2), differences) + P.Simplex() + P.LInfNorm(0.3)
+    res = minimize_ip(lambda x: (np.sum((x - B[:8]) ** 2), 2 * (x - B[:8])), x0, g, jac=True)
+    assert res.success, res.message
+    assert np.isfinite(g(res.x))

@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import OptimizeWarning
 
+from ippg.answers import read_answer, value_at
 from ippg.arrays import Array, largest, length_of
 from ippg.problem.user import UserFunction
-from ippg.prox._foreign import read_answer, value_at
 
 #: The longest step of the first tests: short, since many formulas hold only for steps below 1.
 TEST_STEP = 0.1

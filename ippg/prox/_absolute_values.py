@@ -36,15 +36,11 @@ class AbsoluteValues(NamedTuple):
         return clip(wanted, least, np.where(x >= self.ub, np.inf, slope + play))
 
 
-Kinks = AbsoluteValues  # TRANSITION
-
-
-def kinks_of(op: Operator | None, x: Array) -> AbsoluteValues | None:
+def absolute_values_of(op: Operator, x: Array) -> AbsoluteValues | None:
     """`op` as kinks, or None if it has no such form.
 
     MCP and SCAD give their tangent at x: a convex bound from above with the same subgradients.
     """
-    op = getattr(op, "operator", op)  # TRANSITION
     n = x.size
     kinks = AbsoluteValues(
         np.zeros(n), np.zeros(n), np.zeros(n), np.full(n, -np.inf), np.full(n, np.inf)
@@ -59,18 +55,18 @@ def kinks_of(op: Operator | None, x: Array) -> AbsoluteValues | None:
     elif isinstance(op, Box):
         kinks.lb[:], kinks.ub[:] = op.lb, op.ub
     elif isinstance(op, Shifted):
-        inner = kinks_of(op._inner, x - op.center)
+        inner = absolute_values_of(op._inner, x - op.center)
         if inner is None:
             return None
         return AbsoluteValues(*inner[:2], *(place + op.center for place in inner[2:]))
     elif isinstance(op, Blocks):
         for where, part in op._parts:
-            inner = kinks_of(part, x[where])
+            inner = absolute_values_of(part, x[where])
             if inner is None:
                 return None
             for whole, piece in zip(kinks, inner, strict=True):
                 whole[where] = piece
-    elif op is not None:
+    else:
         pieces = op._pieces(n)
         return pieces and _one_kink_each(pieces, x, kinks)
     return kinks
