@@ -339,3 +339,8 @@ def test_a_minimum_where_the_jacobian_is_singular_is_a_success():
     )
     assert res.success
     assert 2 * res.fun == pytest.approx(124.362, abs=1e-3)
+
+
+def test_a_start_at_which_the_model_is_zero_to_rounding_is_no_success():
+    fit = squares(lambda b: np.exp(-((TIMES + 5000 - b[0]) ** 2)) - np.exp(-((TIMES - 2) ** 2)))
+    assert minimize_ip(None, [1e6], fit).status == 4

@@ -8,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 from scipy.linalg import lapack
 
-from ippg.arrays import EPS, Array, Matrix, dense
+from ippg.arrays import Array, Matrix, dense
 from ippg.hessians.curvature import Curvature
 from ippg.jacobians import Diagonal
 from ippg.kkt.systems import Linearized, factor
@@ -18,6 +18,8 @@ Solve: TypeAlias = Callable[[Array], Array]
 #: J and the diagonal of W.
 Root: TypeAlias = tuple[Matrix, Array]
 
+#: Keeps a singular J solvable by QR. Its square is rounded far more than this.
+LEAST_DAMPING = 1e-28
 #: The least damping of a sparse system, whose factors cannot tell that it is singular.
 _LEAST_SPARSE = 1e-14
 
@@ -38,7 +40,7 @@ def factor_damped(
     if not curvature.is_dense:
         return _by_kkt_layer(curvature.plus(max(damping, _LEAST_SPARSE) * metric), metric, free)
     matrix = curvature.matrix
-    if damping > EPS:
+    if damping > LEAST_DAMPING:
         matrix = matrix.copy()
         matrix.ravel()[:: metric.size + 1] += damping * metric
     chosen = None if free is None or np.count_nonzero(free) == free.size else free.nonzero()[0]

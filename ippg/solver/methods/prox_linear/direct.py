@@ -13,7 +13,7 @@ import numpy as np
 
 from ippg.arrays import EPS, Array, any_of
 from ippg.problem.fit.problem import FitPoint, FitProblem
-from ippg.solver.methods.prox_linear.damped import factor_damped
+from ippg.solver.methods.prox_linear.damped import LEAST_DAMPING, factor_damped
 from ippg.solver.methods.prox_linear.model import Model, Step, convexified, summed
 from ippg.solver.methods.prox_linear.piecewise import DampedModel, free_at
 from ippg.solver.methods.prox_linear.sharpening import sharpened
@@ -24,8 +24,6 @@ from ippg.solver.state import Multipliers, State
 _LONGEST = 1.1
 #: Along a step with less curvature than this, the squaring of J has lost most digits.
 _LOST = 1e-12
-#: Keeps a singular model solvable, and is under the curvature that rounding leaves of J.T @ J.
-_LEAST_DAMPING = 1e-28
 #: At a solution, the last step and the cosine between the residuals and the columns of J are
 #: within these multiples of the tolerance.
 _STEP, _ANGLE = 3.0, 100.0
@@ -53,7 +51,7 @@ class Direct:
 
     def within(self, radius: float) -> Step | None:
         """The damping solves the secular equation, by Newton's method on 1 / length."""
-        metric, downhill, damping = self.model.metric, -self.point.gradient, _LEAST_DAMPING
+        metric, downhill, damping = self.model.metric, -self.point.gradient, LEAST_DAMPING
         for _ in range(_MOST_ROUNDS):
             root = (self.tangent.jacobian, self.tangent.weights) if self.secant is None else None
             solve = factor_damped(self.curvature, damping, metric, self.free, root, self.precise)
@@ -109,7 +107,7 @@ class Direct:
         The length then grows at most as the inverse of the damping, so no try is too long.
         """
         for _ in range(_MOST_ROUNDS):
-            if not (step.damping > EPS and 0 < 2 * step.length < radius):
+            if not (step.damping > LEAST_DAMPING and 0 < 2 * step.length < radius):
                 break
             shorter, damping = step, step.damping * step.length / radius
             step = self._by_projected_newton(self.tangent.z, 0.0, damping, step.x)

@@ -7,6 +7,7 @@ has lost nothing, and nor has one whose residuals' own curvature holds the param
 
 from __future__ import annotations
 
+from itertools import combinations
 from math import sqrt
 
 import numpy as np
@@ -47,8 +48,10 @@ def lost_parameter(probes: Probes, gain: Gain, found: Plateau | None) -> Plateau
     if is_definite(matrix - _SINGULAR * np.eye(free.size)):
         return found
     descent, dead = Descent(probes, probes.magnitudes, gain.allowed), matrix.diagonal() < _SINGULAR
-    lost = _single(descent, scales, dead) if np.count_nonzero(dead) <= _MOST_LOST else None
-    lost = lost or _combined(descent, matrix, scales, free & ~dead)
+    alive, lost = free & ~dead, None
+    if np.count_nonzero(dead) <= _MOST_LOST:
+        lost = _single(descent, scales, dead, is_all=not any_of(alive))
+    lost = lost or _combined(descent, matrix, scales, alive)
     return lost or (found and found._replace(is_shelf=True))
 
 
@@ -63,18 +66,18 @@ def _correlations(point: Point, magnitudes: Array, free: Array) -> tuple[Array, 
     return scaled, scales
 
 
-def _single(descent: Descent, scales: Array, dead: Array) -> Plateau | None:
-    """The variables that have no effect here, but have one elsewhere."""
+def _single(descent: Descent, scales: Array, dead: Array, is_all: bool) -> Plateau | None:
+    """The variables that have no effect here, but have one elsewhere, as some must if all are."""
     probes, lost = descent.probes, []
     x, origin = probes.point.x, probes.criteria.scaling.origin
     for j in dead.nonzero()[0].tolist():
         axis = np.eye(1, x.size, j)[0]
-        if not _is_level(descent, scales * axis):
+        if not _curvature(descent, scales * axis) <= _LEVEL:
             continue
         moves = [(end - x[j]) * axis for end in (*(share * x[j] for share in _SHARES), origin[j])]
         if (lower := descent.first_lower(moves)) is not None:
             return Plateau([j], lower, True)
-        if any(descent.rise(move)[0] > descent.least_fall for move in moves):
+        if is_all or any(descent.rise(move)[0] > descent.least_fall for move in moves):
             lost.append(j)
     return Plateau(lost, None, True) if lost else None
 
@@ -92,22 +95,33 @@ def _combined(descent: Descent, matrix: Array, scales: Array, alive: Array) -> P
     before = lapack.dsyevd(first.matrix[block] / lengths / lengths[:, None])[0]
     if not any_of((values < _SINGULAR) & (before > np.maximum(_FALL * values, _ROUNDING))):
         return None
-    direction = np.zeros(x.size)
-    direction[alive] = vectors[:, 0]
-    involved, direction = np.abs(direction) > 0.1, direction * scales
+    count = min(np.count_nonzero(values < _SINGULAR), _MOST_LOST)
+    basis = np.zeros((count, x.size))
+    basis[:, alive] = vectors[:, :count].T
+    involved, basis = np.abs(basis).max(axis=0) > 0.1, basis * scales
     # On the way to infinity, Gauss-Newton's next step is as long as the way so far.
-    step = direction * direction.dot(probes.point.gradient) / max(values[0], EPS)
+    step = (basis.dot(probes.point.gradient) / np.maximum(values[:count], EPS)).dot(basis)
     has_run_off = any_of(
         (np.abs(x) > _FAR * criteria.scaling.typical) & (np.abs(step) > np.abs(x) / _FAR)
     )
-    if has_run_off or _is_level(descent, direction):
+    if has_run_off or _count_level(descent, basis) > np.count_nonzero(before <= _ROUNDING):
         return Plateau(involved.nonzero()[0].tolist(), None, True)
     return None
 
 
-def _is_level(descent: Descent, direction: Array) -> bool:
-    """J.T @ J would have the curvature 1 along the direction, if it were a usual one."""
+def _count_level(descent: Descent, basis: Array) -> int:
+    """The level directions in the span of the rows. Merged decays have one, beside a curved one."""
+    own = [_curvature(descent, direction) for direction in basis]
+    matrix = np.diag(own)
+    for i, j in combinations(range(len(own)), 2):
+        both = _curvature(descent, basis[i] + basis[j])
+        matrix[i, j] = matrix[j, i] = (both - own[i] - own[j]) / 2
+    return int(np.count_nonzero(lapack.dsyevd(matrix)[0] <= _LEVEL))
+
+
+def _curvature(descent: Descent, direction: Array) -> float:
+    """The objective's own. That of J.T @ J would be 1 along the direction, were it a usual one."""
     probes = descent.probes
     square = max(_PROBE**2 * abs(probes.point.f), 10 * probes.noise / _LEVEL)
     ahead, behind = (descent.rise(sign * sqrt(square) * direction)[0] for sign in (1, -1))
-    return ahead + behind <= _LEVEL * square
+    return (ahead + behind) / square
