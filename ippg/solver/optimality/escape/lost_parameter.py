@@ -95,7 +95,7 @@ def _combined(descent: Descent, matrix: Array, scales: Array, alive: Array) -> P
     before = lapack.dsyevd(first.matrix[block] / lengths / lengths[:, None])[0]
     if not any_of((values < _SINGULAR) & (before > np.maximum(_FALL * values, _ROUNDING))):
         return None
-    count = min(np.count_nonzero(values < _SINGULAR), _MOST_LOST)
+    count = min(int(np.count_nonzero(values < _SINGULAR)), _MOST_LOST)
     basis = np.zeros((count, x.size))
     basis[:, alive] = vectors[:, :count].T
     involved, basis = np.abs(basis).max(axis=0) > 0.1, basis * scales
