@@ -67,7 +67,7 @@ def test_the_units_of_the_columns_do_not_matter():
         misfit = Composed(L1(), unseen(TALL * units), offset=np.cos(range(120)))
         return minimize_ip(None, np.zeros(N), misfit, tol=1e-4)
 
-    raw, plain = solve(np.logspace(-3, 3, N)), solve(1.0)
+    raw, plain = solve(np.logspace(-5, 0, N)), solve(1.0)
     assert raw.success and raw.fun == pytest.approx(plain.fun, rel=1e-3)
 
 

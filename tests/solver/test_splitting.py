@@ -202,7 +202,6 @@ def ill_conditioned(side):
     return keywords, np.kron(a.T @ a, np.eye(side)), (np.sum(b**2) - explained @ explained) / 2
 
 
-#: SQP takes the first, and splitting the second.
 SIDES = pytest.mark.parametrize("side", [5, 15])
 
 
@@ -235,10 +234,12 @@ def test_an_unbounded_semidefinite_program_says_so(side):
     assert result.status == UNBOUNDED
 
 
-def test_bounds_that_only_touch_the_cone_are_not_called_infeasible():
-    target, upper = problems.symmetric(noisy_matrix(15).reshape(15, 15)), np.r_[0, [100] * 224]
+@SIDES
+def test_bounds_that_only_touch_the_cone_are_not_called_infeasible(side):
+    target = problems.symmetric(noisy_matrix(side).reshape(side, side))
+    upper = np.r_[0, np.full(side**2 - 1, 100)]
     keywords = problems.distance_to(target.ravel())
-    result = minimize_ip(prox=PSDCone(15), bounds=Bounds(-100, upper), **keywords)
+    result = minimize_ip(prox=PSDCone(side), bounds=Bounds(-100, upper), **keywords)
     kept = np.maximum(np.linalg.eigvalsh(target[1:, 1:]), 0)
     assert result.status != INFEASIBLE
     assert result.fun == pytest.approx((np.sum(target**2) - kept @ kept) / 2, rel=1e-3)

@@ -14,6 +14,8 @@ from ippg.problem.problem import Problem
 _STAGE, _ENTRY, _OPERATION = 100.0, 0.05, 1e-4
 #: What a call of the user's functions is taken to cost. It favours the method with fewer gradients.
 _CALL = 2 * _STAGE
+#: The fixed cost of a Newton iteration on SQP's subproblem.
+_NEWTON, _SPECTRAL_NEWTON = 2 * _STAGE, 8 * _STAGE
 #: A costly prox takes this much times n^1.5, and a product with its Jacobian this share of that.
 _FACTORISATION, _PRODUCT_SHARE = 0.003, 0.15
 #: Typical counts: iterations of splitting, steps of SQP with and without Hessians, and Newton
@@ -62,13 +64,13 @@ class Costs:
             order = n if problem.exact_objective else min(n, _DENSE_ORDER)
             product = _PRODUCT_SHARE * self._prox + _OPERATION * rows * n
             system = rows * product + _OPERATION * order**3
-        inner = (_INNER_STEPS if rows else _INNER_STEPS / 2) * (2 * _STAGE + self._prox + system)
+        overhead = _SPECTRAL_NEWTON if term.spectral else _NEWTON
+        inner = (_INNER_STEPS if rows else _INNER_STEPS / 2) * (overhead + self._prox + system)
         steps = _NEWTON_STEPS if problem.exact_objective else _SQP_STEPS
         is_cut = bounds and not (term.convex or term.foreign)
-        # Hessians spare gradients, but not the search for the active limits.
-        return (steps * self._gradient + (_SQP_STEPS if rows else steps) * inner) * (
-            _CUT_SET if is_cut else 1
-        )
+        # Hessians spare gradients, but only part of the search for the active limits.
+        searches = (steps + _SQP_STEPS) / 2 if rows else steps
+        return (steps * self._gradient + searches * inner) * (_CUT_SET if is_cut else 1)
 
     def of_dense_factors(self) -> float:
         return _OPERATION * self.problem.n**3

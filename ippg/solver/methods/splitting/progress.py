@@ -10,8 +10,9 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from ippg.arrays import length_of
+from ippg.solver import endings
 from ippg.solver.methods.splitting.costs import Costs
-from ippg.solver.methods.splitting.form import Form
+from ippg.solver.methods.splitting.form import Form, total
 from ippg.solver.methods.splitting.iterate import Iterate
 from ippg.solver.methods.splitting.residuals import Residuals
 from ippg.solver.path import Candidate, Start, Stop
@@ -25,6 +26,9 @@ _PATIENCE = 80
 _DIVERGENCE, _LEVEL, _LEAST_RESIDUAL = 1e4, 1.1, 1e-6
 
 
+#: They may not exist if they have grown by the first factor, and by the second in the last half of
+#: the run. It then ends at the third violation.
+_GROWN, _GROWING, _NEAR = 10.0, 1.3, 5e-8
 #: An excess under the first number may well pass the verdict, which is then asked before SQP. One
 #: beyond the second says nothing of the rate of convergence.
 _CLOSE, _FAR = 100.0, 1e30
@@ -64,6 +68,9 @@ class Progress:
             return Candidate(state, Stop.INFEASIBLE, start.strict)
         if _diverges([(seen.dual, seen.size) for seen in self._reviews]):
             return Candidate(state, Stop.UNBOUNDED, start.strict)
+        if self._has_no_multipliers():  # Newton's method would do no better
+            is_near = max(found.violation, found.outside) <= _NEAR
+            return self._stalled(current, state, found) if is_near or is_stalled else None
         is_slow = not state.first_order and self._sqp_is_quicker(iteration, current)
         if is_slow and not (current.reached and excess <= _CLOSE):
             if state.g != inf:  # from outside g's domain, SQP does better to begin afresh
@@ -71,12 +78,30 @@ class Progress:
                     start, point=state.point, multipliers=state.multipliers(), memory={}
                 )
             return Handover(start, to_sqp=True)
-        return Candidate(state, Stop.NO_PROGRESS, start.strict) if is_slow or is_stalled else None
+        return self._stalled(current, state, found) if is_slow or is_stalled else None
 
     @property
     def is_level(self) -> bool:
         """Whether the last review found the residuals less than halved."""
         return self._stall.idle > 0
+
+    def _stalled(self, current: Iterate, state: State, found: Residuals) -> Candidate | Ending:
+        """Outside g's domain there is nothing to judge, nor any proof that the bounds miss it."""
+        if state.g != inf:
+            return Candidate(state, Stop.NO_PROGRESS, self._start.strict)
+        if found.outside <= _NEAR:
+            state = state._replace(g=total((current.split.g, current.split.of_images)))
+        cause = (
+            f"x is within `bounds`, but a relative {found.outside:.0e} away from the domain of "
+            "`prox`. The two may only touch, as when a diagonal entry of a semidefinite matrix is "
+            "held at 0. Then no multipliers exist: leave out the entries that this fixes."
+        )
+        return endings.stalled(state, cause)
+
+    def _has_no_multipliers(self) -> bool:
+        """Whether they have grown far, and go on growing as the violation falls."""
+        first, middle, last = (self._reviews[i].slope for i in (0, len(self._reviews) // 2, -1))
+        return last > _GROWN * first > 0 and last > _GROWING * middle
 
     def _sqp_is_quicker(self, iteration: int, current: Iterate) -> bool:
         """Whether the work so far, and the rest at the present rate, each exceed all of SQP's.
