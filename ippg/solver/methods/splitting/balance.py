@@ -91,7 +91,7 @@ def _evening_gains(residuals: Residuals, share: float) -> float:
 
 def _evening_residuals(residuals: Residuals) -> float | None:
     """None unless one of the two residuals is far above the other."""
-    primal = max(residuals.violation, residuals.outside)
+    primal = residuals.worst
     if primal > _LONGEST * residuals.dual > 0:
         return 1 / _FIRM
     return _FIRM if residuals.dual > _LONGEST * primal else None

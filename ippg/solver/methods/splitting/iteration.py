@@ -69,6 +69,8 @@ def run(form: Form, settings: Settings, start: Start, monitor: Monitor, by_produ
             found = _blamed_prox(form, monitor, mapping, current, state, mapping.length) or found
         if found:
             return found
+        if progress.is_level and progress.is_close and not current.reached:
+            gauge.narrow_margins()
         mapping.balance = balancer.corrected(mapping.steps, current, residuals)
         exact = None if by_products else renewer.with_hessian(current, costs, iteration)
         current = current._replace(model=exact or renewer.curvature.reviewed(current.model))

@@ -12,6 +12,7 @@ from ippg.hessians.curvature import Curvature
 from ippg.hessians.secant_diagonal import SecantDiagonal
 from ippg.problem.matrices import SMALL_ENTRIES
 from ippg.problem.point import Point
+from ippg.term import Term
 
 #: Derivatives that agree to this many roundings are the same.
 _ROUNDINGS = 500.0
@@ -20,6 +21,8 @@ _ROUNDINGS = 500.0
 _UNDERESTIMATE, _OVERESTIMATE = 1.25, 0.25
 #: f looks separable if a diagonal predicts the change of its gradient to this share.
 _SEPARABLE = 0.3
+#: Squares of units that are within this factor of their median are taken to be one.
+_ONE_UNIT = 100.0
 #: A move that is taken back shortens the next by at most this factor.
 _MOST_SHRINK = 100.0
 #: Below this density, a Jacobian that came as an array is used as a sparse matrix.
@@ -53,7 +56,8 @@ class CurvatureBound:
     Each method returns a model in which a part that is unchanged is still the same object.
     """
 
-    def __init__(self, prior: Array, guessed: bool) -> None:
+    def __init__(self, term: Term, prior: Array, guessed: bool) -> None:
+        self._term = term
         self._fit = SecantDiagonal(prior, 0, guessed)
         self._shape = self._prior = self._fit.shape.copy()
         self._size = 0.0
@@ -123,15 +127,26 @@ class CurvatureBound:
         return self._with_diagonal(model)
 
     def _best_shape(self) -> Array:
-        """The fitted one if f looks separable. Otherwise a fit is no safe bound."""
+        """The fitted one if f looks separable. Otherwise a fit is no safe bound, and tells
+        only which blocks of a term are in other units."""
         shape, (move, change) = self._fit.shape, self._moves[-1]
         predicted = move / shape * _steepness((move, change), shape)
         miss = length_of((predicted - change) * np.sqrt(shape))
         is_separable = miss <= _SEPARABLE * length_of(change * np.sqrt(shape))
-        return shape.copy() if is_separable else self._prior
+        if is_separable:
+            return shape.copy()
+        if self._term.separable:
+            return self._prior
+        return self._prior * coarse(self._term.even_steps(shape / self._prior) * np.ones(shape.size))
 
     def _with_diagonal(self, model: Model) -> Model:
         return model._replace(hessian=Curvature(self._size / self._shape, model.hessian.matrix))
+
+
+def coarse(units: Array) -> Array:
+    """Squares of units, relative to their median; all 1 unless some are clearly apart."""
+    relative = units / np.quantile(units, 0.5, method="higher")
+    return relative if max(relative.max(), 1 / relative.min()) > _ONE_UNIT else np.ones(units.size)
 
 
 def _steepness(pair: tuple[Array, Array], shape: Array) -> float:

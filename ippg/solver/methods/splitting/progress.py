@@ -27,8 +27,8 @@ _DIVERGENCE, _LEVEL, _LEAST_RESIDUAL = 1e4, 1.1, 1e-6
 
 
 #: They may not exist if they have grown by the first factor, and by the second in the last half of
-#: the run. It then ends at the third violation.
-_GROWN, _GROWING, _NEAR = 10.0, 1.3, 5e-8
+#: the run. It then ends at the third violation, once that costs no more than about its root.
+_GROWN, _GROWING, _NEAR = 10.0, 1.3, 1e-7
 #: An excess under the first number may well pass the verdict, which is then asked before SQP. One
 #: beyond the second says nothing of the rate of convergence.
 _CLOSE, _FAR = 100.0, 1e30
@@ -50,6 +50,7 @@ class Progress:
 
     def __init__(self, form: Form, costs: Costs, start: Start) -> None:
         self._form, self._costs, self._start, self._stall = form, costs, start, Stall(_PATIENCE)
+        self._first_x = form.problem.x0
         self._reviews: list[Residuals] = []
         self._least: list[float] = []  # the least excess up to each review
 
@@ -64,12 +65,13 @@ class Progress:
         if _runs_away(current, found):
             stuck = Candidate(state, Stop.NO_PROGRESS, start.strict)
             return stuck if state.first_order else Handover(start, to_sqp=True)
-        if _diverges([(max(seen.violation, seen.outside), seen.slope) for seen in self._reviews]):
+        if _diverges([(seen.worst, seen.slope) for seen in self._reviews]):
             return Candidate(state, Stop.INFEASIBLE, start.strict)
         if _diverges([(seen.dual, seen.size) for seen in self._reviews]):
             return Candidate(state, Stop.UNBOUNDED, start.strict)
         if self._has_no_multipliers():  # Newton's method would do no better
-            is_near = max(found.violation, found.outside) <= _NEAR
+            size = abs(state.point.f) + abs(current.split.g or 0.0)
+            is_near = found.worst <= _NEAR and found.primal_gain <= _NEAR**0.5 * size / 2
             return self._stalled(current, state, found) if is_near or is_stalled else None
         is_slow = not state.first_order and self._sqp_is_quicker(iteration, current)
         if is_slow and not (current.reached and excess <= _CLOSE):
@@ -85,10 +87,16 @@ class Progress:
         """Whether the last review found the residuals less than halved."""
         return self._stall.idle > 0
 
+    @property
+    def is_close(self) -> bool:
+        return self._least[-1] <= _CLOSE
+
     def _stalled(self, current: Iterate, state: State, found: Residuals) -> Candidate | Ending:
-        """Outside g's domain there is nothing to judge, nor any proof that the bounds miss it."""
+        """Outside g's domain there is nothing to judge."""
         if state.g != inf:
             return Candidate(state, Stop.NO_PROGRESS, self._start.strict)
+        if found.outside > _LEAST_RESIDUAL and self._form.term.value(self._first_x) == inf:
+            return Candidate(state, Stop.INFEASIBLE, self._start.strict)
         if found.outside <= _NEAR:
             state = state._replace(g=total((current.split.g, current.split.of_images)))
         cause = (
@@ -100,8 +108,9 @@ class Progress:
 
     def _has_no_multipliers(self) -> bool:
         """Whether they have grown far, and go on growing as the violation falls."""
-        first, middle, last = (self._reviews[i].slope for i in (0, len(self._reviews) // 2, -1))
-        return last > _GROWN * first > 0 and last > _GROWING * middle
+        first, middle, last = (self._reviews[i] for i in (0, len(self._reviews) // 2, -1))
+        is_growing = last.slope > _GROWING * middle.slope and _GROWING * last.worst < middle.worst
+        return is_growing and last.slope > _GROWN * first.slope > 0
 
     def _sqp_is_quicker(self, iteration: int, current: Iterate) -> bool:
         """Whether the work so far, and the rest at the present rate, each exceed all of SQP's.

@@ -7,7 +7,8 @@ from math import inf, isnan
 import numpy as np
 from scipy import sparse
 
-from ippg.arrays import Array, Step, clip, largest, length_of
+from ippg.arrays import EPS, Array, Step, clip, largest, length_of
+from ippg.problem.differences.region import Region
 from ippg.problem.evaluator import Evaluator, Trial
 from ippg.problem.point import Point
 from ippg.solver.methods.splitting.costs import Costs
@@ -39,7 +40,7 @@ class Renewer:
         self.scales = start.scales[:n]
         self.evaluator = Evaluator(form.problem, start.strict[: form.m], centre.c)
         prior = self.scales**2 if measured is None else 1 / measured[:n]
-        self.curvature = CurvatureBound(prior, measured is None)
+        self.curvature = CurvatureBound(form.term, prior, measured is None)
         self._undefined = self._taken_back = 0
         self._may_be_sparse, self._spent = True, 0.0  # the user's Hessian, and its last adoption
 
@@ -67,11 +68,11 @@ class Renewer:
                 if point.is_finite():
                     self._undefined, self._taken_back = undefined, 0
                     model = self.curvature.moved(model, point, y)
-                    return Iterate(model, split, in_domain and x is target)
+                    return Iterate(model, split, in_domain and _is_as_good(x, target))
             if trial.inside or not np.isfinite(trial.c).all():
                 undefined, move = self._undefined + 1, (model.point.x - x) / 2
             else:
-                move = self._share_outside(trial.c) * (self.centre.x - x)
+                move = self._way_inside(trial, farthest)
             if not (farthest := farthest - length_of(move)) > 0:
                 break
             x = clip(x + move, problem.lb, problem.ub)
@@ -125,10 +126,26 @@ class Renewer:
             return None
         return self.curvature.stiffened(model, move, rise, steps)
 
-    def _share_outside(self, c: Array) -> float:
-        """How much of the way to the start mends the strict constraints."""
-        evaluator = self.evaluator
+    def _way_inside(self, trial: Trial, farthest: float) -> Array:
+        """Towards the start, which needs no solve. If that leads too far, along the normals."""
+        evaluator, c = self.evaluator, trial.c
         excess = np.maximum(c - evaluator.ceiling, evaluator.floor - c)
-        shares = (excess / np.abs(c - self.centre.c))[excess > 0]
-        share = min(shares.max(), 1.0)
-        return min(max((1 + _ROOM) * share, IN_DOMAIN / 100), (1 + share) / 2)
+        share = min((excess / np.abs(c - self.centre.c))[excess > 0].max(), 1.0)
+        share = min(max((1 + _ROOM) * share, EPS), (1 + share) / 2)
+        move = share * (self.centre.x - trial.x)
+        if _is_as_good(trial.x + move * (trial.x != 0), trial.x):
+            return move * (trial.x != 0)
+        if 2 * length_of(move) < farthest:
+            return move
+        problem, x = self.form.problem, trial.x
+        box, movable = Region(x, problem.lb, problem.ub), (problem.lb < x) & (x < problem.ub)
+        jacobian = problem.constraints.linearize(x, c, box, self.scales).jacobian
+        corrected = evaluator.corrected(trial, jacobian, self.scales * movable, _MOST_TRIES)
+        return corrected.x - trial.x if corrected.inside else move
+
+
+def _is_as_good(x: Array, output: Array) -> bool:
+    """Whether x may stand for an output of the prox: it is very near, with the same zeros."""
+    if x is output:
+        return True
+    return length_of(x - output) <= IN_DOMAIN * length_of(output) and not x[output == 0].any()

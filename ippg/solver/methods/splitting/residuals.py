@@ -23,6 +23,7 @@ _AIM, _SECOND_AIM = 0.1, 1e-3
 _LOOSEST = 1e-6
 #: Where f is stationary by itself no terms cancel, and a move of this share of x sets the scale.
 LEAST_MOVE = 1e-4
+_NARROWER = 0.01
 _TINY = float(np.finfo(float).tiny)
 
 
@@ -35,6 +36,10 @@ class Residuals(NamedTuple):
     size: float  # the length of x
     slope: float  # the length of all multipliers, in the units of a subgradient
 
+    @property
+    def worst(self) -> float:
+        return max(self.violation, self.outside)
+
 
 class Gauge:
     """Serves one run."""
@@ -43,6 +48,7 @@ class Gauge:
         self._form, self._root, self._monitor = form, np.sqrt(units), monitor
         self._dual_tol = dual_target(monitor, start)
         self._primal_tol = _aim(start) * min(monitor.primal_tol, _LOOSEST)
+        self._margin = 2 * self._primal_tol
 
     def measure(self, steps: Steps, current: Iterate) -> Residuals:
         form, model, (x, _, subgradient, copies, y, _) = self._form, current.model, current.split
@@ -71,7 +77,11 @@ class Gauge:
 
     def margins(self, steps: Steps, x: Array) -> Array:
         """For each constraint, twice the miss that is allowed at the end."""
-        return 2 * self._primal_tol * self._row_scales(steps, x)[: self._form.m]
+        return self._margin * self._row_scales(steps, x)[: self._form.m]
+
+    def narrow_margins(self) -> None:
+        """Where more limits are active than x has freedom, margins make them contradict."""
+        self._margin *= _NARROWER
 
     def _row_scales(self, steps: Steps, x: Array) -> Array:
         """What each row changes by over a move as long as a typical entry of x."""

@@ -12,13 +12,11 @@ from ippg.arrays import Array, Step, length_of
 from ippg.problem import matrices
 from ippg.problem.point import Point
 from ippg.solver.methods.splitting.form import Form
-from ippg.solver.methods.splitting.model import Model
+from ippg.solver.methods.splitting.model import Model, coarse
 from ippg.solver.path import Start
 from ippg.solver.settings import Settings
 from ippg.term import Term
 
-#: Columns whose squares are within this factor of the median are taken to share its unit.
-_ONE_UNIT = 100.0
 #: An equality is always active, so a solve weights it until it nearly holds.
 _EQUALITY_WEIGHT = 1e4
 #: Products with an operator that estimate the lengths of its columns, and twice that its norm.
@@ -61,11 +59,11 @@ class Stepper:
         if old is not None and same and np.allclose(own, old.lengths[: form.m], 0.5, 0.0):
             return old
 
-        primal = self._primal(model, balance)
+        primal, own_units = self._primal(model, balance)
         lengths, dual = np.empty(form.size), np.ones(form.size)
-        lengths[: form.m], lengths[form.m : form.clipped] = own, np.sqrt(self.units[form.bounded])
+        lengths[: form.m], lengths[form.m : form.clipped] = own, np.sqrt(own_units[form.bounded])
         if self.by_products:
-            balance_used = np.max(primal / self.units)
+            balance_used = np.max(primal / own_units)
             dual[: form.m] /= _squared_norm(model.jacobian, model.jacobian.T, own, self.units)
             kinds = len(form.images) + bool(form.m) + bool(form.bounded.size)
             share = 1 / (max(kinds, 1) * balance_used)
@@ -81,20 +79,23 @@ class Stepper:
             lengths[image.rows], dual[image.rows] = length, 1 / of_images[-1]
         return Steps(balance, curvature, lengths, primal, dual, of_images)
 
-    def _primal(self, model: Model, balance: float) -> Step:
-        """Variables that no row touches take a plain proximal gradient step."""
+    def _primal(self, model: Model, balance: float) -> tuple[Step, Array]:
+        """The steps, and the units behind them. Where no column shows a block's unit, its
+        curvature does. One that has no bounded copy either takes a plain proximal gradient step."""
         form, blocks = self.form, self.form.blocks
-        touched = self._in_images + abs(model.jacobian).T @ np.ones(form.m)
-        touched[form.bounded] = 1.0
+        in_rows = blocks.greatest(self._in_images + abs(model.jacobian).T @ np.ones(form.m)) > 0
         curvature = blocks.greatest(model.hessian.diagonal)
-        inverse = 1 / np.asarray(curvature)
-        step = balance * blocks.greatest(self.units)
+        inverse, units = 1 / np.asarray(curvature), self.units
+        if np.all(curvature) and not (blocks.is_whole or np.all(in_rows)):
+            units = np.where(in_rows, units, coarse(inverse))
+        step = balance * blocks.greatest(units)
         if self.by_products:
             step = np.minimum(step, inverse)
-        is_alone = (blocks.greatest(touched) == 0) & (curvature > 0)
+        has_copy = blocks.greatest(np.bincount(form.bounded, minlength=units.size)) > 0
+        is_alone = ~np.asarray(in_rows | has_copy) & (curvature > 0)
         if model.hessian.matrix is None:
             step = np.where(is_alone, inverse, step)
-        return np.minimum(step, self.longest)
+        return np.minimum(step, self.longest), units
 
 
 def longest_step(term: Term, settings: Settings) -> float:
@@ -149,11 +150,10 @@ def _column_squares(form: Form, model: Model) -> Array:
 
 def _units(squares: Array) -> Array:
     """Each variable's unit, squared, from the squares of its column."""
-    if not squares.any():
-        return np.ones(squares.size)
-    units = np.quantile(squares[squares > 0], 0.5, method="higher") / squares
-    units[squares == 0] = 1.0
-    return units if max(units.max(), 1 / units.min()) > _ONE_UNIT else np.ones(squares.size)
+    units = np.ones(squares.size)
+    if squares.any():
+        units[squares > 0] = coarse(1 / squares[squares > 0])
+    return units
 
 
 def _row_squares(matrix: Any, units: Array) -> Array:
