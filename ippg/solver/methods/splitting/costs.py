@@ -65,7 +65,7 @@ class Costs:
             product = _PRODUCT_SHARE * self._prox + _OPERATION * rows * n
             system = rows * product + _OPERATION * order**3
         overhead = _SPECTRAL_NEWTON if term.spectral else _NEWTON
-        overhead += rows * _STAGE / 10 if term.differenced else 0.0  # to probe the prox
+        overhead += rows * _STAGE if term.differenced else 0.0  # to probe the prox
         inner = (_INNER_STEPS if rows else _INNER_STEPS / 2) * (overhead + self._prox + system)
         steps = _NEWTON_STEPS if problem.exact_objective else _SQP_STEPS
         is_cut = bounds and not (term.convex or term.foreign)

@@ -141,7 +141,7 @@ class Renewer:
         box, movable = Region(x, problem.lb, problem.ub), (problem.lb < x) & (x < problem.ub)
         jacobian = problem.constraints.linearize(x, c, box, self.scales).jacobian
         corrected = evaluator.corrected(trial, jacobian, self.scales * movable, _MOST_TRIES)
-        return corrected.x - trial.x if corrected.inside else move
+        return move if corrected is trial or not np.isfinite(corrected.c).all() else corrected.x - x
 
 
 def _is_as_good(x: Array, output: Array) -> bool:
