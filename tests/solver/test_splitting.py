@@ -309,6 +309,21 @@ def test_groups_may_each_have_their_own_unit():
     assert scaled.fun == pytest.approx(minimize_ip(prox=GroupL2(groups, 0.2), **plain).fun)
 
 
+def test_more_active_strict_constraints_than_freedom_are_no_obstacle():
+    rng, side = np.random.default_rng(0), 6
+    u, v = (np.linalg.qr(rng.normal(size=(side, 1)))[0] for _ in range(2))
+    best, normals = 3 * (u @ v.T).ravel(), rng.normal(size=(50, side**2))
+    normals *= np.sign(normals @ best)[:, None]
+    target = best + 0.5 * (u @ v.T).ravel() + rng.uniform(0, 0.1, 50) @ normals
+    keywords = problems.distance_to(target)
+    keywords["fun"] = guarded(keywords["fun"], lambda x: (normals @ x < normals @ best).all())
+    limits = LinearConstraint(normals, -np.inf, normals @ best)
+    with forced("splitting"):
+        result = minimize_ip(prox=Nuclear((side, side), 0.5), constraints=limits, **keywords)
+    assert result.success
+    assert_allclose(result.x, best, atol=1e-6)
+
+
 class Counted:
     """A foreign prox without a value."""
 

@@ -137,7 +137,9 @@ class CurvatureBound:
             return shape.copy()
         if self._term.separable:
             return self._prior
-        return self._prior * coarse(self._term.even_steps(shape / self._prior) * np.ones(shape.size))
+        return self._prior * coarse(
+            self._term.even_steps(shape / self._prior) * np.ones(shape.size)
+        )
 
     def _with_diagonal(self, model: Model) -> Model:
         return model._replace(hessian=Curvature(self._size / self._shape, model.hessian.matrix))
