@@ -63,7 +63,7 @@ def inpainting(pixels):
 
 
 def measure(pixels):
-    """Print one size's line, and return whether it is solved, with its time and memory per pixel."""
+    """Print one size's line. Return whether it is solved, and its time and memory per pixel."""
     keywords, start = inpainting(pixels), process_time()
     result = minimize_ip(**keywords)
     seconds = process_time() - start
