@@ -10,6 +10,7 @@ import numpy as np
 
 from ippg.arrays import Array
 from ippg.problem.problem import Problem
+from ippg.solver import endings
 from ippg.solver.methods import sqp
 from ippg.solver.monitor import Monitor
 from ippg.solver.path import Candidate, Path, PathRun, Start, Stop
@@ -25,6 +26,10 @@ _SETTLED = 10
 _NOISE = 100.0
 #: No other support would change these.
 _FINAL = (Stop.NOT_FINITE, Stop.UNBOUNDED)
+_NO_SUPPORT = (
+    "no point was found that meets the constraints and all the nonconvex terms of `prox` at once, "
+    "though there may be one. Start from such a point, or keep only one count."
+)
 
 
 def run(problem: Problem, settings: Settings, start: Start, monitor: Monitor) -> PathRun:
@@ -80,7 +85,8 @@ def _entered(
     fit = splicing.rounded(supports, relaxed, may_relax=True)
     own = supports.fit(first, start.strict) and supports.tried(supports.of(here.x), here.x, here)
     if not (fits := [one for one in (fit, own) if one is not None]):
-        return found
+        is_convex = supports.rest is None or supports.rest.convex
+        return found if is_convex else endings.stalled(found.state, _NO_SUPPORT)
     fit = min(fits, key=lambda one: one.value)
     state = supports.accepted(fit).state
     yield state

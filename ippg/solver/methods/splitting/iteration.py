@@ -22,6 +22,8 @@ from ippg.solver.state import Ending, State
 
 #: Iterations between reviews of the steps, the curvature and the progress.
 _REVIEW = 25
+#: Where convergence is linear, this many iterations are usually enough.
+_SLOW = 200
 #: Between reviews, the stop is tested this factor before the residual suggests, and no more often.
 _SOON = 1.3
 #: A residual this many times the error of the prox may be that error alone.
@@ -51,6 +53,10 @@ def run(form: Form, settings: Settings, start: Start, monitor: Monitor, by_produ
         state = state_of(form, mapping.balance, current, by_products)
         residuals = gauge.measure(mapping.steps, current)
         excess = gauge.excess(residuals, state)
+        if excess > 1 and is_review and current.reached and _is_degenerate(form, iteration):
+            lenient = state._replace(first_order=True)
+            if gauge.excess(residuals, lenient) <= 1:
+                state, excess = lenient, 1.0
         if current.reached and excess <= 1:
             ending = _blamed_prox(form, monitor, mapping, current, state, 0.0)
             yield state._replace(may_be_final=ending is None)
@@ -79,6 +85,11 @@ def run(form: Form, settings: Settings, start: Start, monitor: Monitor, by_produ
 def _is_early_report(iteration: int) -> bool:
     """So that a solve that is stopped soon has something to show."""
     return iteration < _REVIEW and iteration.bit_count() == 1
+
+
+def _is_degenerate(form: Form, iteration: int) -> bool:
+    """Terms that are slow to agree have no clear face, so their Fenchel gaps must serve."""
+    return bool(form.images) and form.convex and iteration >= _SLOW
 
 
 def _is_in_domain(form: Form, current: Iterate, state: State) -> bool:
