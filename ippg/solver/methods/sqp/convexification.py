@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ippg.arrays import Array, dense_rows, product
+from ippg.arrays import Array, dense_rows, largest, product
 from ippg.hessians.convexify import convexify, is_definite
 from ippg.hessians.curvature import Curvature
 from ippg.solver.methods.sqp.model import Model
@@ -20,7 +20,7 @@ class Convexified(NamedTuple):
 
 def regularized(model: Model) -> Convexified:
     """With the least damping alone. If that is not convex, the subproblem's solver fails."""
-    return Convexified(model.hessian.plus(model.least_damping * model.metric))
+    return Convexified(model.hessian.plus(model.least_damping))
 
 
 def convexified(model: Model, y: Array, held: Array | None, elastic: bool) -> Convexified:
@@ -30,7 +30,7 @@ def convexified(model: Model, y: Array, held: Array | None, elastic: bool) -> Co
     """
     scales, constraints, n = model.scales, model.constraints, model.scales.size
     of_g = model.iterate.g_curvature
-    added = model.least_damping * model.metric
+    added = model.least_damping
     matrix = model.hessian.plus(added + of_g if of_g else added).explicit()
     diagonal = np.full(n, -of_g)  # the subproblem holds g itself
     if is_definite(matrix):
@@ -43,9 +43,8 @@ def convexified(model: Model, y: Array, held: Array | None, elastic: bool) -> Co
     gram = product(normals.T / lengths, normals)
     gram.ravel()[:: n + 1] += model.term.held(model.iterate.last) if held is None else held
     squares = scales * scales[:, None]
-    matrix, weight = convexify(
-        matrix * squares, gram, model.least_damping.min(), model.unexplored_curvature
-    )
+    floor = -largest(-added * squares.diagonal())
+    matrix, weight = convexify(matrix * squares, gram, floor, model.unexplored_curvature)
     augmentation = None
     if weight:
         augmentation = np.zeros(y.size)

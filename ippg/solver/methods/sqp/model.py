@@ -73,7 +73,6 @@ class Model(NamedTuple):
     problem: Problem
     iterate: Iterate
     scales: Array
-    metric: Array  # 1 / scales**2, the diagonal that damping adds
     constraints: Constraints
     linear: Linearization
     term: Nonsmooth
@@ -84,9 +83,14 @@ class Model(NamedTuple):
     second_order: float  # the largest in the Hessian
     total_first_order: float  # the sum over the variables
     objective_scale: float  # never 0
-    least_damping: Array  # per variable, in its scale
+    least_damping: Array  # a diagonal that is always added to the Hessian
     penalty_limit: float
     highest_penalty_limit: float
+
+    @property
+    def metric(self) -> Array:
+        """The diagonal that a unit of damping adds."""
+        return 1 / (self.scales * self.scales)
 
     @property
     def touches_limit(self) -> bool:
@@ -128,12 +132,11 @@ def model_at(problem: Problem, setup: Setup, iterate: Iterate, previous: Model |
         forces = slopes + np.abs(iterate.y) @ linear.magnitudes + np.abs(iterate.last.normal)
         least_damping += _LEAST_DAMPING[0] * np.minimum(_OWN_FORCES * forces * scales, first)
     else:
-        least_damping += np.full(scales.size, _LEAST_DAMPING[0] * first)
+        least_damping += _LEAST_DAMPING[0] * first
     return Model(
         problem,
         iterate,
         scales,
-        1 / squares,
         constraints,
         linear,
         term,
@@ -144,7 +147,7 @@ def model_at(problem: Problem, setup: Setup, iterate: Iterate, previous: Model |
         second,
         total,
         objective_scale,
-        least_damping,
+        least_damping / squares,
         min(max(iterate.penalty_limit, usual), highest),
         highest,
     )

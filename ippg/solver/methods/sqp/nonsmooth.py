@@ -228,7 +228,9 @@ class Nonsmooth:
     @cached_property
     def _anchors(self) -> list[Array]:
         kinks = self.kinks
-        places = np.where(kinks.weight > 0, kinks.center, np.inf), kinks.lb, kinks.ub
+        is_bent = kinks.weight > 0
+        center = kinks.center if is_bent.all() else np.where(is_bent, kinks.center, np.inf)
+        places = center, kinks.lb, kinks.ub
         return [place for place in places if any_of(np.isfinite(place))]
 
     def lands(self, step: Solution) -> bool:

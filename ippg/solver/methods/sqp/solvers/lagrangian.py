@@ -13,9 +13,11 @@ from ippg.solver.methods.sqp.solvers.program import Limits
 from ippg.solver.methods.sqp.solvers.proximal_form import Guess, ProximalForm
 
 #: The inverse penalties, relative to the usual prox step. Smaller ones would cost all the digits.
-_SMOOTHINGS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-8)
-#: An equality has no kink to smooth, and gets this share of the smoothing.
-_OF_EQUALITY = 1e-6
+_SMOOTHINGS = (1e-1, 1e-2, 1e-3, 1e-5, 1e-7, 1e-8, 1e-8)
+#: Under this one, the probes of a prox that is differenced would straddle its kinks.
+_OF_DIFFERENCES = 1e-4
+#: An equality has no kink to smooth, and always gets this one.
+_OF_EQUALITY = 1e-9
 #: Where the constraints cannot be met, a tenfold penalty only multiplies the multipliers' change.
 #: The method gives up after so many rounds of such growth.
 _GROWTH, _MOST_GROWING = 9.0, 3
@@ -32,15 +34,15 @@ def improvements(form: ProximalForm, limits: Limits, guess: Guess) -> Iterator[t
     before, growing = np.inf, 0
     for smoothing in _SMOOTHINGS:
         envelope = Envelope(form, limits, guess, smoothing)
-        if not envelope.minimize():
+        if (has_converged := envelope.minimize()) is None:
             return
         guess = Guess(envelope.d, envelope.y, envelope.v)
         change = envelope.change()
         growing = growing + 1 if change > _GROWTH * before else 0
         if growing == _MOST_GROWING:
             return
-        yield guess, smoothing
-        if change <= _SETTLED * guess.d.dot(form.diagonal * guess.d):
+        yield guess, envelope.share
+        if not has_converged or change <= _SETTLED * guess.d.dot(form.diagonal * guess.d):
             return
         before = change
 
@@ -50,11 +52,10 @@ class Envelope:
 
     def __init__(self, form: ProximalForm, limits: Limits, centre: Guess, smoothing: float) -> None:
         self.form, self.limits, self.centre = form, limits, centre
-        self.gamma, self.equal = smoothing * form.gamma, limits.lower == limits.upper
-        self.delta = (
-            smoothing * form.compliance * np.where(self.equal, _OF_EQUALITY, 1.0)
-            + form.regularization
-        )
+        self.share = max(smoothing, _OF_DIFFERENCES * form.term.operator.differenced)
+        self.gamma, self.equal = self.share * form.gamma, limits.lower == limits.upper
+        self.delta = np.where(self.equal, _OF_EQUALITY, smoothing) * form.compliance
+        self.delta += form.regularization
         self.regularization = self.delta + limits.elasticity
         self.d, self.gradient = centre.d, form.gradient_at(centre.d)
         self.z = form.program.x + centre.d + self.gamma * centre.v
@@ -65,8 +66,11 @@ class Envelope:
         v, y = self.v - self.centre.v, self.y - self.centre.y
         return float(v.dot(self.gamma * v) + y.dot(self.delta * y))
 
-    def minimize(self) -> bool:
-        """Newton's method, until its error is small beside the change of multipliers."""
+    def minimize(self) -> bool | None:
+        """Newton's method, until its error is small beside the change of multipliers.
+
+        False if it runs out of steps, and None if the subproblem is not convex.
+        """
         for _ in range(_MOST_NEWTON_STEPS):
             move, value_move, slope = self._direction(self.jacobian)
             if not slope < 0 and isinstance(self.jacobian, Diagonal):
@@ -75,11 +79,11 @@ class Envelope:
                     Diagonal(np.minimum(self.jacobian.diagonal, 1))
                 )
             if not slope < 0:
-                return bool(slope <= _EXACT * np.abs(self.gradient).dot(np.abs(move)))
+                return True if slope <= _EXACT * np.abs(self.gradient).dot(np.abs(move)) else None
             exact = self._line_search(move, value_move, slope)
             if exact or -slope <= _ROUGH * self.change():
-                break
-        return True
+                return True
+        return False
 
     def _evaluate(self, z: Array, shifted: Array) -> None:
         w, self.jacobian = self.form.term.operator.linearize(z, self.gamma)

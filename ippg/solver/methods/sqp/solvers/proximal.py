@@ -65,11 +65,12 @@ class ProximalSolver:
                 return None
             # A nonconvex prox may have no fixed point at the full step.
             inexact = self.newton.at(guess, form.gamma * (1.0 if term.convex else share))
-            best, error = self.newton.run(inexact, inexact.gamma, limits, 1)
+            before = self.newton.residual_at(inexact, limits)
+            best, error = self.newton.run(inexact, inexact.gamma, limits, 1, start=before)
             if error <= 1:
                 return best, error
             # On a degenerate face Newton's system is singular, and the guess is the better point.
-            if not term.has_kinks and self.newton.error_at(inexact, limits) <= 1:
+            if not term.has_kinks and before <= self.newton.tolerances(inexact, before)[1]:
                 return inexact, np.inf
         if inexact is None or not self._will_do(inexact, limits):
             return None

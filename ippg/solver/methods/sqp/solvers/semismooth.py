@@ -57,12 +57,19 @@ class Semismooth:
         return ProxPoint(guess, gamma, z, *self.operator.linearize(z, gamma))
 
     def run(
-        self, now: ProxPoint, gamma: Step, limits: Limits, patience: int, resume: bool = False
+        self,
+        now: ProxPoint,
+        gamma: Step,
+        limits: Limits,
+        patience: int,
+        resume: bool = False,
+        start: float = np.inf,
     ) -> tuple[ProxPoint, float]:
         """The best iterate for the prox step `gamma`, and its error as a share of what would do.
 
         Gives up after `patience` steps without progress. `resume` says that `now` solved this
         subproblem for nearby limits, so that the last factorisation serves for one more step.
+        `start` is the squared residual of `now`, if that is known.
         """
         best, least, error, idle = now, np.inf, np.inf, 0
         if not resume:
@@ -89,22 +96,21 @@ class Semismooth:
                 guess = Guess(*(a + share * (b - a) for a, b in zip(before, guess, strict=True)))
             previous, idle = residual, 0 if residual < _PROGRESS * least else idle + 1
             if residual < least:
-                wanted, acceptable = self._tolerances(now, residual)
+                wanted, acceptable = self.tolerances(now, residual)
                 best, least, error = now, residual, residual / acceptable
                 if residual <= wanted:
                     break
                 # The constraints give around `centre`, so wild multipliers must not become it.
                 centre = now.guess.y if error * _NEAR_MISS < _EXPLODED else centre
-            if idle >= patience or not residual < _EXPLODED * least:
+            if idle >= patience or not residual < _EXPLODED * min(least, start):
                 break
         return best, error
 
-    def error_at(self, now: ProxPoint, limits: Limits) -> float:
-        """As `run` gives it, for a point that another method found."""
+    def residual_at(self, now: ProxPoint, limits: Limits) -> float:
+        """The squared residual of a point that another method found."""
         form, (d, y, _) = self.form, now.guess
-        excess = limits.excess(form.normals.dot(d) + (form.compliance - limits.elasticity) * y)
-        residual = self._residual(now, excess)
-        return residual / self._tolerances(now, residual)[1]
+        values = form.normals.dot(d) + (form.compliance - limits.elasticity) * y
+        return self._residual(now, limits.excess(values))
 
     def _residual(self, now: ProxPoint, excess: Array) -> float:
         """Its square."""
@@ -116,7 +122,7 @@ class Semismooth:
             residual += gap.dot(gap / form.compliance)
         return float(residual)
 
-    def _tolerances(self, now: ProxPoint, residual: float) -> tuple[float, float]:
+    def tolerances(self, now: ProxPoint, residual: float) -> tuple[float, float]:
         """The squared residual to aim for, and the one that will do if Newton's method stops."""
         form, (d, y, _), (multiple, most) = self.form, now.guess, self.forcing
         step = float(d.dot(form.diagonal * d))
