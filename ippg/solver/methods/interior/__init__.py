@@ -24,7 +24,7 @@ from ippg.solver.methods.interior.costs import (
     affords_dense_hessian,
     cost_of_interior,
     cost_of_sqp,
-    has_sparse_hessian,
+    has_awkward_hessian,
 )
 from ippg.solver.methods.interior.iteration import DenseCurvature, run
 from ippg.solver.path import Start
@@ -48,8 +48,8 @@ def suits(problem: Problem, settings: Settings, start: Start) -> str | None:
         reason = "so many constraints, kinks or cones would make the steps of SQP costly"
     elif 2 * problem.n_auxiliary > problem.n >= _FEW:
         reason = "g acts on more rows than there are variables, which makes vertices degenerate"
-    elif (term is None or term.separable) and has_sparse_hessian(problem, start):
-        reason = "the Hessian is large and sparse"
+    elif (term is None or term.separable) and has_awkward_hessian(problem, start):
+        reason = "the Hessian is large and sparse, or indefinite among many bounds"
     else:
         return None
     return f"a primal-dual barrier method, since {reason}" if applies(problem) else None

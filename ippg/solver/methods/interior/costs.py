@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import lapack
 
 from ippg.arrays import Matrix
 from ippg.kkt.condensed import condensed_work
@@ -27,6 +28,8 @@ _ENTRY, _SPARSE, _ACTIVE_SET = 0.2, 1e-3, 6e-3
 _NEWTON_STEPS, _STEPS, _PROBES = 12, 18, 2
 #: With a Hessian that has to be learnt, the interior method costs this many times as much.
 _LEARNING = 30.0
+#: With fewer bounds, SQP sorts out an indefinite Hessian in a few steps.
+_MANY_BOUNDS = 50
 #: No problem takes the interior method less.
 LEAST_COST = _SET_UP + _STEPS * (_INTERIOR_STEP + _CALL)
 
@@ -34,7 +37,7 @@ LEAST_COST = _SET_UP + _STEPS * (_INTERIOR_STEP + _CALL)
 def cost_of_sqp(problem: Problem) -> float:
     n, rows, term = problem.n, problem.m, problem.term
     if term is not None and not term.separable and term.within(problem.lb, problem.ub) is None:
-        rows += int(np.count_nonzero(np.isfinite(problem.lb) | np.isfinite(problem.ub)))
+        rows += _bounded_variables(problem)
     step = _SQP_STEP + _gradient(problem) + _ACTIVE_SET * (n + rows) * min(n, rows) ** 2
     return step * (_NEWTON_STEPS if _has_hessians(problem) else _STEPS)
 
@@ -55,12 +58,25 @@ def affords_dense_hessian(problem: Problem, start: Start) -> bool:
     return cost_of_sqp(problem) > _LEARNING * cost_of_interior(problem, start) + measuring
 
 
-def has_sparse_hessian(problem: Problem, start: Start) -> bool:
-    """Whether one is given that is not diagonal: SQP would factor it for each change of limits."""
-    if not problem.exact_objective or problem.n <= SMALL_HESSIAN:
+def has_awkward_hessian(problem: Problem, start: Start) -> bool:
+    """Whether SQP would factor the given one anew for each change of the active limits.
+
+    That is so if it is sparse but not diagonal, or is indefinite among many bounds.
+    """
+    n = problem.n
+    if not (problem.exact_objective and n > _MANY_BOUNDS):
+        return False
+    has_many_bounds = _bounded_variables(problem) > _MANY_BOUNDS
+    if not (n > SMALL_HESSIAN or has_many_bounds):
         return False
     hessian = problem.hessian(start.point, np.ones(problem.m), start.strict, start.scales)
-    return sparse.issparse(hessian) and problem.n < hessian.nnz < problem.n**1.5
+    if sparse.issparse(hessian):
+        return n < hessian.nnz < n**1.5
+    return has_many_bounds and isinstance(hessian, np.ndarray) and lapack.dpotrf(hessian)[1] != 0
+
+
+def _bounded_variables(problem: Problem) -> int:
+    return int(np.count_nonzero(np.isfinite(problem.lb) | np.isfinite(problem.ub)))
 
 
 def _has_hessians(problem: Problem) -> bool:
