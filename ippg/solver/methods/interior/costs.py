@@ -9,8 +9,9 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
+from scipy.sparse.linalg import LinearOperator
 
-from ippg.arrays import Matrix
+from ippg.arrays import Matrix, dense
 from ippg.kkt.condensed import condensed_work
 from ippg.problem.matrices import SMALL_HESSIAN
 from ippg.problem.problem import Problem
@@ -70,9 +71,11 @@ def has_awkward_hessian(problem: Problem, start: Start) -> bool:
     if not (n > SMALL_HESSIAN or has_many_bounds):
         return False
     hessian = problem.hessian(start.point, np.ones(problem.m), start.strict, start.scales)
-    if sparse.issparse(hessian):
-        return n < hessian.nnz < n**1.5
-    return has_many_bounds and isinstance(hessian, np.ndarray) and lapack.dpotrf(hessian)[1] != 0
+    if sparse.issparse(hessian) and hessian.nnz < n**1.5:
+        return n < hessian.nnz
+    if isinstance(hessian, LinearOperator) or not has_many_bounds:
+        return False
+    return lapack.dpotrf(dense(hessian))[1] != 0
 
 
 def _bounded_variables(problem: Problem) -> int:
