@@ -20,8 +20,9 @@ _UNSETTLED_SHARE = 0.03
 #: From this share left until the first crossover, a shift stays at least a faint one. Fainter
 #: negative curvature, as on a singular arc, takes a hundred steps to gain next to nothing.
 _NEARLY_SOLVED = 1e-6
-#: If the limits cut two infeasible steps in a row to under this length, mu rises by this factor.
-_CRAMPED, _WIDENING = 0.1, 30.0
+#: If the limits cut two infeasible steps in a row to under this length, mu rises by this factor,
+#: unless it is that many times its first value already.
+_CRAMPED, _WIDENING, _WIDEST = 0.1, 30.0, 100.0
 #: So many steps in a row under this length, and not growing, mean that the iterate has jammed.
 _SHORT_STEP, _MOST_SHORT_STEPS = 0.01, 4
 #: Strict constraints that may be relaxed are, once they have cut so many steps in a row.
@@ -106,7 +107,8 @@ class _Controls:
             return Aim(0.0, 0.0)
         weights, total = context.barrier_weights(iterate.at)
         mu = _barrier_parameter(self.mu, total, standing)
-        if self._cramped_steps >= 2 and not standing.is_feasible:
+        may_widen = self.mu < _WIDEST * self._first_mu and not standing.is_feasible
+        if self._cramped_steps >= 2 and may_widen:
             mu, self._cramped_steps = _WIDENING * self.mu, 0
         if mu != self.mu:
             self.mu, self.filter = mu, ()

@@ -169,7 +169,8 @@ class LineSearch:
         f, violation = context.evaluator.value(reached.trial), context.violation(residual)
         merit = Merit(violation, self._objective(f, reached.w, reached.gaps))
         worth = np.abs(self.iterate.y + step.y).dot(np.abs(self.residual))
-        if not merit.objective <= here.objective + _MOST_RISE * (worth + context.first_change):
+        most_rise = _MOST_RISE * length * (worth + context.first_change)
+        if not merit.objective <= here.objective + most_rise + self.noise:
             return None
         if self._strays(merit, residual, step):
             return None
