@@ -26,6 +26,8 @@ _FIRST_GRADIENTS = 30
 #: SQP's learnt Hessian costs no more than a dense one of this order, and a solve by conjugate
 #: gradients takes this many products.
 _DENSE_ORDER, _PRODUCTS = 300, 50
+#: The passes over the entries that one of its Newton systems takes.
+_PASSES = 10
 #: SQP is this much slower where bounds cut a set that is not convex, and splitting is this much
 #: slower under curved constraints.
 _CUT_SET, _CURVED = 10.0, 5.0
@@ -63,7 +65,7 @@ class Costs:
         else:
             order = n if problem.exact_objective else min(n, _DENSE_ORDER)
             product = _PRODUCT_SHARE * self._prox + _OPERATION * rows * n
-            system = rows * product + _OPERATION * order**3
+            system = rows * product + _OPERATION * order**3 + _PASSES * _ENTRY * n
         overhead = _SPECTRAL_NEWTON if term.spectral else _NEWTON
         overhead += rows * _STAGE if term.differenced else 0.0  # to probe the prox
         inner = (_INNER_STEPS if rows else _INNER_STEPS / 2) * (overhead + self._prox + system)
