@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from ippg.arrays import Array, any_of, largest
+from ippg.arrays import Array, any_of
 from ippg.problem.evaluator import Evaluator, least_move
 from ippg.problem.fit.problem import FitPoint
 from ippg.problem.point import Point
@@ -17,7 +17,6 @@ from ippg.problem.problem import Problem
 
 _ORDINARY = 1e-2  # magnitudes from here to 1 count as 1
 _FAINT = 1e-6  # an effect this far from the others' hints at other units
-_FAR = 1e-4  # a start that covers only this share of the way to a constraint is in other units
 _FAR = 1e-4  # a start that covers only this share of the way to a constraint is in other units
 _DUST = 1e-13  # of the largest limit, under which one is only a rounded 0
 _SMALL_SHARE = 1e-4  # of a variable's unit, over which its slope should hardly change
@@ -68,27 +67,10 @@ def start_and_magnitudes(problem: Problem, known: Array | None) -> tuple[Point, 
         better = np.where(faint, 1 / share, better)
     if problem.m > problem.n_auxiliary:
         better = np.where(doubtful, np.maximum(better, _demanded(problem, start, better)), better)
-    if problem.m > problem.n_auxiliary:
-        better = np.where(doubtful, np.maximum(better, _demanded(problem, start, better)), better)
     ratio = better / typical_x
     if problem.differenced and (ratio.max() > 1e3 or ratio.min() < 1e-3):
         start = problem.point(x, f, c, strict, better)
     return start, _settled(problem, better)
-
-
-def _demanded(problem: Problem, start: Point, typical_x: Array) -> Array | float:
-    """The sizes that linear constraints demand, where the start misses them by very far."""
-    n, m = problem.n - problem.n_auxiliary, problem.m - problem.n_auxiliary
-    excess = (start.c - np.clip(start.c, problem.c_lb, problem.c_ub))[:m]
-    if problem.n_auxiliary or not largest(np.abs(excess) * problem.linear[:m]) > 1 / _FAR:
-        return 0.0
-    is_far = problem.linear & (np.abs(excess) * _FAR > abs(start.jacobian).dot(typical_x))
-    if not any_of(is_far):
-        return 0.0
-    # Equalities pass the demand on to the variables that they tie.
-    rows = (is_far | (problem.c_lb == problem.c_ub)).nonzero()[0]
-    moves = np.abs(least_move(start.jacobian[rows], -excess[rows], typical_x[:n]))
-    return np.where(moves * _FAR > typical_x, moves, 0.0)
 
 
 def _demanded(problem: Problem, start: Point, typical_x: Array) -> Array | float:

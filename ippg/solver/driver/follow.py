@@ -54,7 +54,7 @@ class Follower:
         self.least_violated: Point | None = None
         self._least_violation = np.inf
         self._milestone = 0, monitor.scaling.origin, 0.0
-        self._ray_start: tuple[Point, float | None] = monitor.start, None
+        self._ray_start = monitor.start.x, monitor.start.f, 0.0  # x, f and g
         self._next_ray, self._next_waypoint = _FIRST_RAY, 2
         self._first_g: float | None = None  # at the first iterate in its domain
         self._first_residual = 1.0
@@ -124,7 +124,8 @@ class Follower:
 
     def _note_start(self, state: State) -> None:
         if state.g != np.inf:
-            self._first_g, self._ray_start = state.g or 0.0, (state.point, state.g)
+            self._first_g = state.g or 0.0
+            self._ray_start = state.point.x, state.point.f, self._first_g
             if state.g:
                 self.monitor.measure_fall_from(self.monitor.start.f + state.g)
         if self.gtol is not None and self.nit < 0:
@@ -141,13 +142,14 @@ class Follower:
         """A method whose steps do not grow would take for ever to run away."""
         point, monitor = state.point, self.monitor
         # The last stretch has settled what is bounded, and the whole way is the more exact.
-        bases = self._ray_start, (monitor.start, self._first_g)
-        self._ray_start, self._next_ray = (point, state.g), 2 * max(self.nit, _FIRST_RAY)
-        for earlier, g in bases:
-            way, g_rise = point.x - earlier.x, (state.g or 0.0) - (g or 0.0)
+        bases = self._ray_start, (monitor.start.x, monitor.start.f, self._first_g or 0.0)
+        self._ray_start = point.x, point.f, state.g or 0.0
+        self._next_ray = 2 * max(self.nit, _FIRST_RAY)
+        for x, f, g in bases:
+            way, g_rise = point.x - x, (state.g or 0.0) - g
             fall = -point.gradient.dot(way) - g_rise
             is_long = largest(np.abs(way) / monitor.scaling.typical) >= _LONG_WAY
-            is_straight = fall >= _STRAIGHT * (earlier.f - point.f - g_rise) > 0
+            is_straight = fall >= _STRAIGHT * (f - point.f - g_rise) > 0
             if is_long and is_straight and falls_without_end(monitor, state, way, fall, strict):
                 return endings.unbounded(state)
         return None

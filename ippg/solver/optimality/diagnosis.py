@@ -55,8 +55,8 @@ def cause_of_stall(finding: Finding, signs: Signs) -> str | None:
         return None
     if (fault := contradicted_entry(probes, gain.scales)) is not None:
         return endings.wrong_derivative(probes.problem, *fault)
-    if kink_nearby:
-        return endings.KINK
+    if kink_nearby:  # a constraint that has lost its slope looks like one
+        return endings.DEGENERATE if degenerate else endings.KINK
     if undefined:
         return endings.UNDEFINED
     if _is_at_noise(finding):

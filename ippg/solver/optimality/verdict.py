@@ -85,6 +85,8 @@ class Judge:
     def _evidence(self, stop: Candidate, recent: Sequence[Point], nit: int) -> Evidence:
         problem, state = self.criteria.problem, stop.state
         most_probes = 1 if stop.reason is Stop.SLOW else _LEAST_PROBES + nit // _STEPS_PER_PROBE
+        if state.point.gauss_newton is not None and state.point.gauss_newton.is_dense:
+            return Evidence(state.point.gauss_newton, recent, None, most_probes)
         if state.inverse is None or problem.m or problem.term is not None:
             return Evidence(state.hessian and state.hessian(), recent, None, most_probes)
         diagonal, inverse = state.inverse

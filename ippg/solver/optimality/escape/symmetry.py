@@ -18,7 +18,7 @@ from ippg.solver.optimality.probes import Probes
 #: and the way to a saddle point widens that.
 _EQUAL = 1e-5
 #: Among many variables the share is less, so that chance gives cause only this often.
-_BY_CHANCE, _ROUNDING = 0.03, 1e-10
+_BY_CHANCE, _ROUNDING = 0.003, 1e-12
 
 
 class Suspects(NamedTuple):
@@ -53,7 +53,8 @@ def suspects(probes: Probes, gain: Gain, everything: bool) -> Suspects | None:
         return None
     # A force is none beside the others, or beside what the start or the curvature would exert.
     forces = probes.residual.terms * scales
-    faint = _EQUAL * (forces.sum() + min(gain.scales.variation, probes.fall)) / x.size
+    share = min(_EQUAL, _BY_CHANCE / x.size)
+    faint = share * (forces.sum() + min(gain.scales.variation, probes.fall)) / x.size
     on_bound = (x <= problem.lb) | (x >= problem.ub)
     free = problem.lb < problem.ub
     slack_bounds = on_bound & free
@@ -78,7 +79,7 @@ def suspects(probes: Probes, gain: Gain, everything: bool) -> Suspects | None:
         return Suspects(free, np.full(x.size, -1), way, slack_bounds, slack_rows)
     # A symmetric run is so all the way, and another may end symmetric by chance.
     distances = (np.abs(way) + np.abs(probes.criteria.waypoint - origin)) / scales
-    alone = free & (slack_bounds | (distances <= min(_EQUAL, _BY_CHANCE / x.size)))
+    alone = free & (slack_bounds | (distances <= share))
     groups = _groups(probes, distances, (free & ~alone).nonzero()[0])
     variables = alone | (groups >= 0)
     return Suspects(variables, groups, way, slack_bounds, slack_rows) if any_of(variables) else None
