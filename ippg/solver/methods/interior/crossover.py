@@ -32,6 +32,8 @@ _ROUNDINGS_INSIDE = 8
 _ROUNDINGS_OFF = 400
 #: The last prox step may move an entry by this share of its scale.
 _SNAP = 1e-7
+#: Cones under the barrier leave this share of its scale to an entry that is 0 at the solution.
+_HAIR = 1e-8
 #: What is left of the barrier on a face shrinks by this factor with each step.
 _FADING = 1e-2
 
@@ -136,6 +138,7 @@ def _correct(
     w = np.minimum(np.maximum(target.w, form.lb), form.ub)
     for corrections in range(_MOST_CORRECTIONS + 1):
         w[entries] = places
+        _keep_sides(context, step.face, w, is_held)
         trial = context.evaluator.trial(_snapped(context, target, w, is_held))
         w[: form.rows.own_n] = trial.x[: form.rows.own_n]
         c = form.rows.values(w, trial.c)
@@ -148,6 +151,18 @@ def _correct(
         w[:n] += step.system.solve(np.zeros(n), -residual, _CORRECTION_TOLERANCE)[0]
         w = np.minimum(np.maximum(w, form.lb), form.ub)
     return None
+
+
+def _keep_sides(context: Context, face: Face, w: Array, is_held: Array) -> None:
+    """Put on its kink each variable that is a hair past it, or that cones hold only nearly there."""
+    form = context.form
+    if not form.kinked.size:
+        return
+    sides = 1.0 * face.closed[form.of_q] - face.closed[form.of_p]
+    hair = 0.0 if form.cones is None else _HAIR * context.scales[form.kinked]
+    is_there = (sides * (w[form.kinked] - form.center) <= hair) & (sides != 0)
+    is_there &= (form.softness == 0) & (form.kinked < form.n)
+    w[form.kinked[is_there]], is_held[form.kinked[is_there]] = form.center[is_there], True
 
 
 def _snapped(context: Context, target: Iterate, w: Array, is_held: Array) -> Array:
