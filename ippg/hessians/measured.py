@@ -73,14 +73,20 @@ class FunctionHessian:
         self.curved = np.ones(n, bool)
 
     def predicts(self, step: Array, change: Array, noise: Array, share: float = _MISFIT) -> bool:
-        matrix, weights = self.matrix, self._scales * (step != 0)
-        if isinstance(matrix, np.ndarray):
-            predicted = matrix.dot(step)
-        else:
-            products = matrix.values * step.take(matrix.columns)
-            predicted = np.bincount(matrix.rows, products, step.size)
-        missed = length_of((change - predicted) * weights)
+        weights = self._scales * (step != 0)
+        missed = length_of((change - self._times(step)) * weights)
         return missed <= share * length_of(change * weights) + length_of(noise * weights)
+
+    def _explains(self, step: Array, change: Array, noise: Array) -> bool:
+        """Most entries by themselves too, since one variable in large units can fill the norm."""
+        is_missed = np.abs(change - self._times(step)) > _MISFIT * np.abs(change) + noise
+        are_few = 2 * np.count_nonzero(is_missed & (step != 0)) <= np.count_nonzero(change)
+        return are_few and self.predicts(step, change, noise, _EXPLAINED)
+
+    def _times(self, step: Array) -> Array:
+        if isinstance(matrix := self.matrix, np.ndarray):
+            return matrix.dot(step)
+        return np.bincount(matrix.rows, matrix.values * step.take(matrix.columns), step.size)
 
     def measure_sparse(self, probes: Probes) -> bool:
         """False if that would take too many probes."""
@@ -98,7 +104,7 @@ class FunctionHessian:
             values = pattern.values(np.array(changes), moves)
             self.matrix = Entries(pattern.rows, pattern.columns, values)
             # What a detected pattern leaves unexplained is of third order.
-            if is_detected or self.predicts(test, change, pattern.count * probes.noise, _EXPLAINED):
+            if is_detected or self._explains(test, change, pattern.count * probes.noise):
                 self._pattern = pattern
                 return True
         return False

@@ -159,7 +159,8 @@ def _keep_sides(context: Context, face: Face, w: Array, is_held: Array) -> None:
     if not form.kinked.size:
         return
     sides = 1.0 * face.closed[form.of_q] - face.closed[form.of_p]
-    hair = 0.0 if form.cones is None else _HAIR * context.scales[form.kinked]
+    sizes = np.concatenate((context.sizes(w), context.scales[form.n :]))
+    hair = 0.0 if form.cones is None else _HAIR * sizes[form.kinked]
     is_there = (sides * (w[form.kinked] - form.center) <= hair) & (sides != 0)
     is_there &= (form.softness == 0) & (form.kinked < form.n)
     w[form.kinked[is_there]], is_held[form.kinked[is_there]] = form.center[is_there], True

@@ -23,6 +23,8 @@ _DAMPING, _GIVE = 10.0, 1e-3
 _CLOSING = 0.3
 #: A gap or a dual may have the wrong sign by this share of a usual one.
 _GAP_TOLERANCE, _DUAL_TOLERANCE = 1e-12, 1e-11
+#: Cones stay under the barrier, which blurs the other signs by this factor more.
+_WITH_CONES = 1e3
 #: The predictor takes at least this share of a cone's gap or dual that is vanishing.
 _VANISHING = 0.8
 
@@ -186,10 +188,11 @@ def exchange(form: SlackForm, face: Face, iterate: Iterate, room: Room) -> tuple
             if any_of(~(vanishes | (values[: cones.count] > cones.norms(values)))):
                 return face, np.inf
     rounding = 100 * EPS * np.abs(w[np.concatenate((form.held, form.kinked))])
+    leniency = 1.0 if cones is None else _WITH_CONES
     wrong = np.where(
         face.closed,
-        duals[form.of_pairs] < -_DUAL_TOLERANCE * room.duals,
-        gaps[form.of_pairs] < -_GAP_TOLERANCE * room.gaps - rounding,
+        duals[form.of_pairs] < -leniency * _DUAL_TOLERANCE * room.duals,
+        gaps[form.of_pairs] < -leniency * _GAP_TOLERANCE * room.gaps - rounding,
     )
     count = int(np.count_nonzero(wrong))
     return face._replace(closed=face.closed ^ wrong) if count else face, count

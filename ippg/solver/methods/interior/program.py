@@ -95,7 +95,8 @@ class _Path:
 
     def has_stalled(self, standing: Standing) -> bool:
         of_gap, of_violation = self._stalls
-        return of_gap.after(standing.predictor.gap) & of_violation.after(standing.violation)
+        is_no_nearer = of_violation.after(standing.violation) or standing.is_feasible
+        return of_gap.after(standing.predictor.gap) and is_no_nearer
 
     def farkas_ray(self, standing: Standing) -> Array | None:
         """Multipliers that prove the rows infeasible: the iterate's, or their change."""
