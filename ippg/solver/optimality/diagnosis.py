@@ -116,9 +116,11 @@ def asks_too_much(criteria: Criteria) -> bool:
 
 def accuracy_remark(finding: Finding) -> str:
     """On a point that passed: its accuracy, if that is less than was asked."""
+    return _accuracy(finding) + (endings.UNSEEN_VALLEY if finding.error_may_hide_a_valley else "")
+
+
+def _accuracy(finding: Finding) -> str:
     _, probes, _, gain = finding
-    if finding.error_may_hide_a_valley:
-        return endings.UNSEEN_VALLEY
     # The relative error of x, as if the problem were well conditioned.
     energy = gain.stiffness.dot(gain.scales.variables * gain.scales.variables)
     if finding.has_vanished:

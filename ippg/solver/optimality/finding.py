@@ -56,7 +56,8 @@ class Finding(NamedTuple):
         magnitudes = probes.magnitudes
         variation = (np.abs(point.gradient) + gain.stiffness * magnitudes).dot(magnitudes)
         # Noise passes for curvature, and so inflates the variation.
-        if smooth.measured_noise[0] > np.sqrt(_SLIGHT) * max(abs(probes.objective), probes.fall):
+        coarse = max(np.sqrt(_SLIGHT) * abs(probes.objective), _SLIGHT * probes.fall)
+        if smooth.measured_noise[0] > coarse:
             return False
         if max(noise, gain.mismatch) <= _SLIGHT * variation:
             return True
@@ -150,6 +151,10 @@ def judged(criteria: Criteria, state: State, strict: Array, evidence: Evidence) 
     finding = best(0.0)
     if finding.gain.is_negligible or not finding.gain.feasible:
         return finding
+    if any_of(finding.probes.y) and abs(finding.probes.objective) < EPS:
+        # An objective that has vanished needs no multipliers, and a method's are then arbitrary.
+        none = finding.probes.multipliers._replace(y=np.zeros(point.c.size))
+        finding = min(finding, under(valid_multipliers(criteria, point, none)), key=_gain_left)
     # No method can land on a bound where a derivative is infinite, as that of a root is.
     room = np.minimum(point.x - criteria.problem.lb, criteria.problem.ub - point.x)
     is_near = (room > 0) & (finding.gain.slope * room <= finding.gain.allowed)

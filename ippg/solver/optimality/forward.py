@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ippg.arrays import Array, any_of
+from ippg.arrays import Array, any_of, largest
 from ippg.hessians.curvature import Curvature
 from ippg.solver.optimality.criteria import Criteria
 from ippg.solver.optimality.residual import error_is_harmless, is_harmless, residual_at
@@ -49,5 +49,7 @@ def is_stationary(criteria: Criteria, state: State, model: Curvature | None) -> 
     if model is None or criteria.dual_tol < DUAL_TOL:
         return False
     residual, diagonal = residual_at(state.point, state.multipliers()), model.absolute_diagonal()
+    if largest(np.abs(residual.values)) > 10 * DUAL_TOL * max(largest(residual.terms), 1.0):
+        return False  # it would look large in the user's units
     scales = criteria.scaling.at(state.point, state.g, diagonal)
     return is_harmless(residual.values, residual.terms, diagonal, scales)

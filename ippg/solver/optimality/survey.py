@@ -36,6 +36,8 @@ _RESOLVED = 4.0
 _LEAST_SIGNAL, _AMPLE_SIGNAL = 1e6, 1e10
 #: Values within this many times the noise of each other belong to one neighbourhood.
 _SAME_PLACE = 10.0
+#: Noise of this share of the value is taken to reach over that many times less, too.
+_COARSE = 1e-3
 #: The variation counts for at most this many times the objective's value.
 _VALLEY = 100.0
 #: In a narrow valley, steps grow by this factor, at most so often.
@@ -69,7 +71,14 @@ def survey(
     roughness = measure_roughness(probes, scales, thorough)
     noise, there = problem.smooth.measured_noise
     was_noisy = noise > _RESOLVED**4 * problem.precision * abs(there) and not roughness.kink
-    if was_noisy and abs(probes.point.f - there) <= _SAME_PLACE * noise > roughness.noise:
+    is_near = abs(probes.point.f - there) <= _SAME_PLACE * noise
+    if (
+        problem.smooth.differenced
+        and not is_near
+        and abs(there) <= _SAME_PLACE * abs(probes.point.f)
+    ):
+        is_near, noise = noise > _COARSE * abs(there), problem.smooth.noise_at(probes.point.f)
+    if was_noisy and is_near and _SAME_PLACE * noise > roughness.noise:
         # This may be one smooth patch of a function that was rough next door.
         roughness = Roughness(max(noise, roughness.noise), True)
     if earlier is not None and not (roughness.beyond_rounding and roughness.noise > 3 * noise):

@@ -48,7 +48,7 @@ def test_a_warm_start_at_the_solution_ends_at_once(prox, derivatives):
     keywords = {"prox": prox, **problem.keywords(derivatives)}
     first = solve(**keywords)
     again = solve(warm_start=pickle.loads(pickle.dumps(first)), **keywords)
-    assert_solved(again, problem.x, gradients=2 if derivatives else 4)
+    assert_solved(again, problem.x, gradients=3 if derivatives else 4)
     problem.certify(again)
     assert again.nit <= 1
 

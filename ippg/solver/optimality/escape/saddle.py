@@ -7,7 +7,7 @@ left too, and an error in the curvature cannot reject a minimiser.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
@@ -33,6 +33,8 @@ _FIRST, _RATIO, _MOST_STEPS = 0.5, 6.0, 10
 _SCATTER = 0.01
 #: Where a direction runs into bounds, it is sought again with those held, this often in all.
 _MOST_ROUNDS = 3
+#: Each active limit costs a product with the Jacobian of a spectral prox. This many are dear.
+_MANY_NORMALS = 100
 
 
 def below_saddle(probes: Probes, gain: Gain, suspects: Suspects, most_steps: int) -> Point | None:
@@ -56,7 +58,15 @@ def below_saddle(probes: Probes, gain: Gain, suspects: Suspects, most_steps: int
         seed = rng.standard_normal(x.size) * scales
         seed = np.where(suspects.slack_bounds, np.abs(seed) * inward, seed)
         seed = suspects.without_common_moves(seed)
-        found = _least_curvature(probes, face, product, seed, min(most_steps, suspects.dimension))
+        steps = min(most_steps, suspects.dimension)
+        if face.normals.shape[0] > _MANY_NORMALS and problem.term and problem.term.spectral:
+            # A wider face is far cheaper to factor, and has any descent that this one has.
+            wide = face._replace(active=face.active[:0], normals=face.normals[:0])
+            stiffened = partial(_with_diagonal, product, metric * (y_bounds != 0))
+            found = _least_curvature(probes, wide, stiffened, seed, steps)
+            if found is None or found[0] > flat:
+                return None
+        found = _least_curvature(probes, face, product, seed, steps)
         if found is None or found[0] > flat:
             return None
         curvature, direction = found
@@ -134,6 +144,10 @@ def _hessian_products(probes: Probes, scales: Array) -> Callable[[Array], Array]
         return change_over(t * direction * (room > 0)) / t
 
     return product
+
+
+def _with_diagonal(product: Callable[[Array], Array], diagonal: Array, direction: Array) -> Array:
+    return product(direction) + diagonal * direction
 
 
 def _least_curvature(
