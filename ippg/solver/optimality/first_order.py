@@ -24,7 +24,7 @@ def excess(criteria: Criteria, point: Point, g: float | None, multipliers: Multi
     problem, (y, subgradient, y_bounds) = criteria.problem, multipliers
     scales, tol = criteria.scaling.magnitudes(point.x), max(criteria.dual_tol, 10 * EPS)
     # An objective that vanishes has no size or slope of its own, so the start lends it a little.
-    least = tol * abs(criteria.tolerances.first_value - point.f - (g or 0.0))
+    least = tol * min(abs(criteria.tolerances.first_value - point.f - (g or 0.0)), 1.0)
     residual = point.gradient + subgradient + y_bounds
     terms = np.abs(point.gradient) + np.abs(subgradient) + np.abs(y_bounds)
     misses = [np.inf if g == np.inf else 0.0]

@@ -40,6 +40,7 @@ class Reruns:
         self.criteria = criteria
         #: What the last survey led to, unless the solve has since moved on by other means.
         self.last: tuple[Finding, Survey] | None = None
+        self.has_descended = False  # by the direct search
         self.lowest: tuple[Finding, Survey] | None = None  # among the feasible ones
         self.surveys = self.rough_surveys = self.kinked_surveys = self.fresh_starts = 0
         self.has_searched = self.was_degenerate = self.was_undefined = self.met_kink = False
@@ -125,7 +126,10 @@ class Reruns:
             self.has_searched = True
             travel = np.minimum(np.abs(x - scaling.origin), scaling.magnitudes(x))
             if (lower := lower_point(finding.probes, np.maximum(start.scales, travel))) is not None:
+                self.has_descended = True
                 return Descend(replace(start, point=lower))
+        # No method improves on a direct search under noise that matters.
+        goes_on = goes_on and (found.roughness.kink or not self.has_descended)
         if goes_on and not is_solved and self.rough_surveys < _MOST_ROUGH_SURVEYS:
             return Remeasure(start)
         return None

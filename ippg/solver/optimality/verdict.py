@@ -104,6 +104,8 @@ class Judge:
     def _beyond_first_order(self, finding: Finding, recent: Sequence[Point], nit: int) -> Verdict:
         """The point has nothing left to gain by its derivatives."""
         state, probes, _, gain = finding
+        if self.reruns.surveys:  # a wrong derivative may be why a run failed, so no step vouches
+            recent = ()
         if fault := wrong_entry(probes, gain.scales, gain.diagonal, gain.allowed, recent):
             return Stalled(state, endings.wrong_derivative(probes.problem, *fault))
         verdict = self.escapes.from_a_stationary_point(
