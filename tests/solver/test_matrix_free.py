@@ -103,6 +103,12 @@ def test_the_unit_of_the_data_does_not_matter(unit):
     assert scaled.success and scaled.fun == pytest.approx(unit**2 * plain.fun, rel=1e-4)
 
 
+def test_a_far_start_does_not_loosen_the_tolerance():
+    keywords = inpainting(400)
+    far = minimize_ip(**{**keywords, "x0": 1e6 * np.random.default_rng(0).random(400)})
+    assert far.success and far.fun == pytest.approx(minimize_ip(**keywords).fun, rel=1e-3)
+
+
 def test_a_warm_start_at_the_solution_is_nearly_free():
     keywords = {"x0": np.zeros(N), "tol": 1e-5, **models(unseen)["logistic"]}
     cold = minimize_ip(**keywords)
