@@ -145,7 +145,8 @@ class Feasibility:
                     state = next(steps)
                 except StopIteration as stop:
                     end, is_solved = stop.value.state.point, stop.value.status == Status.SOLVED
-                    return end.x, is_solved and is_at_rest(self.monitor, end.x, end.f, end.gradient)
+                    slope = end.gradient + stop.value.state.multipliers().subgradient
+                    return end.x, is_solved and is_at_rest(self.monitor, end.x, end.f, slope)
                 x = state.point.x
                 if state.g is not None and violation.is_under(state, _NEARLY_FEASIBLE / 100):
                     break
