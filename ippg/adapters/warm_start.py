@@ -67,6 +67,8 @@ def read_warm_start(earlier: Any, problem: Problem, method: str, mu0: float) -> 
             for key, array in opaque.items()
             if key.startswith(prefix)
         }
+        if problem.n_auxiliary and earlier.get("g") is not None:
+            memory["g"] = np.array(earlier["g"], dtype=float)
     y[~np.isfinite(y)], y_bounds[~np.isfinite(y_bounds)] = 0.0, 0.0
     mu = _field(earlier, "barrier_parameter", 1, "barrier parameter")
     return WarmStart(
