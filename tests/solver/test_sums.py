@@ -193,7 +193,8 @@ def test_a_stored_result_starts_the_next_solve_of_a_sum():
     cold = pickle.loads(pickle.dumps(solve(g)))
     warm = solve(g, warm_start=cold)
     assert warm.success
-    assert warm.njev < cold.njev
+    assert warm.njev < cold.njev / 4
+    assert solve(1.01 * g, warm_start=cold).fun == pytest.approx(solve(1.01 * g).fun, rel=1e-8)
     assert_allclose(warm.x, cold.x, atol=1e-6)
 
 

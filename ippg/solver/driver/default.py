@@ -12,6 +12,7 @@ from ippg.solver.driver.choose import Choice, choose_path, second_choice
 from ippg.solver.driver.feasibility import Feasibility
 from ippg.solver.driver.first_start import first_start, without_derivatives
 from ippg.solver.driver.follow import Follower
+from ippg.solver.driver.resume import resumed
 from ippg.solver.driver.settle import settled
 from ippg.solver.monitor import Monitor
 from ippg.solver.optimality.outcomes import Descend, Remeasure, Solved, Stalled
@@ -33,8 +34,9 @@ def run(problem: Problem, settings: Settings) -> Run:
     follower, judge = Follower(monitor, settings), Judge(monitor)
     feasibility = Feasibility(monitor, follower, run)
     method = _announced(choose_path(problem, settings, start), settings)
+    at_once = resumed(start, monitor)
     while True:
-        steps = method.run(problem, settings, start, monitor)
+        steps, at_once = at_once or method.run(problem, settings, start, monitor), None
         found = yield from follower.follow(steps, start, max(method.patience, follower.nit))
         outcome: Start | Ending
         if isinstance(found, Ending):
