@@ -125,7 +125,9 @@ class Reruns:
         if not (self.has_searched or (finding.noise_is_slight and is_solved)):
             self.has_searched = True
             travel = np.minimum(np.abs(x - scaling.origin), scaling.magnitudes(x))
-            if (lower := lower_point(finding.probes, np.maximum(start.scales, travel))) is not None:
+            is_known = found.hessian.ndim == 2 and found.roughness.beyond_rounding
+            spread, hessian = np.maximum(start.scales, travel), found.hessian if is_known else None
+            if (lower := lower_point(finding.probes, spread, hessian)) is not None:
                 self.has_descended = True
                 return Descend(replace(start, point=lower))
         # No method improves on a direct search under noise that matters.

@@ -21,10 +21,15 @@ _CALLS_PER_VARIABLE = 220
 _LEAST_SAMPLES = 20
 #: The first samples spread over this share of the variables' scales, the last over this of that.
 _FIRST, _LAST = 0.03, 1e-5
+#: In a known valley they reach to this many times the noise, or to this multiple of that spread.
+_RISE, _WIDEST = 12.0, 10.0
 
 
-def lower_point(probes: Probes, scales: Array) -> Point | None:
-    """A lower point with its derivatives, if the problem suits the search and one is found."""
+def lower_point(probes: Probes, scales: Array, hessian: Array | None) -> Point | None:
+    """A lower point with its derivatives, if the problem suits the search and one is found.
+
+    `hessian` is that of the smooth part of a noisy function, if it has been measured.
+    """
     problem, point = probes.problem, probes.point
     free = (problem.lb < problem.ub).nonzero()[0]
     suits = problem.smooth.differenced and problem.term is None
@@ -32,6 +37,8 @@ def lower_point(probes: Probes, scales: Array) -> Point | None:
         return None
     spread = _FIRST * np.minimum(scales, problem.ub - problem.lb)[free]
     strategy, rng = _Strategy(free.size), np.random.default_rng(0)
+    if hessian is not None:
+        strategy.fit_to(hessian[np.ix_(free, free)] * spread * spread[:, None] / probes.noise)
     best, least = point.x, point.f
     for _ in range(_CALLS_PER_VARIABLE * free.size // strategy.samples):
         trials = np.tile(point.x, (strategy.samples, 1))
@@ -72,6 +79,12 @@ class _Strategy:
     @property
     def spread(self) -> float:
         return self.step_size * largest(self.lengths)
+
+    def fit_to(self, hessian: Array) -> None:
+        """Cover the valley as far as it rises by a few units, within reason."""
+        curvatures, self.axes = np.linalg.eigh(hessian)
+        self.lengths = np.minimum(np.sqrt(_RISE / np.abs(curvatures)), _WIDEST)
+        self.covariance = (self.axes * self.lengths**2).dot(self.axes.T)
 
     def sample(self, rng: np.random.Generator) -> Array:
         normal = rng.standard_normal((self.samples, self.n))
