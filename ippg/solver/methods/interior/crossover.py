@@ -18,6 +18,8 @@ from ippg.solver.methods.interior.rows import Linearization
 from ippg.solver.state import State
 
 _MOST_STEPS, _MOST_EXCHANGES, _MOST_CORRECTIONS = 30, 8, 4
+#: Exchanges go on while they get fewer, or are fewer than this.
+_FEW_CHANGES = 4
 _SOLVE_TOLERANCE, _CORRECTION_TOLERANCE = 1e-9, 1e-4
 #: On one face, each step must leave at most this share of the last one's predicted reduction.
 #: A learnt Hessian converges less evenly.
@@ -103,7 +105,7 @@ def _solve_model(
             gain, own = abs(system.dual_residual.dot(step.w[:n])), abs(d.dot(hessian.times(d)))
             flat = own < _FLAT * gain and shift <= FAINT_SHIFT
             return FaceStep(face, target, system, max(gain, own) / 2, flat)
-        if changed >= last_changed:
+        if changed >= max(last_changed, _FEW_CHANGES):
             break
         face, last_changed = better, changed
     return None
