@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import ippg.minimize
+from ippg.kkt import sparse_ldl
 from ippg.problem.evaluator import Evaluator
 from ippg.solver.state import Status
 from tests.certificate import Model, flaw
@@ -12,6 +13,15 @@ from tests.certificate import Model, flaw
 #: A test of many like solves has only its first ones checked.
 MOST_CHECKED = 10
 checks = Counter()
+
+
+def pytest_addoption(parser):
+    parser.addoption("--no-fast", action="store_true", help="factor as if qdldl were not installed")
+
+
+def pytest_configure(config):
+    if config.getoption("--no-fast"):  # cvxpy, which some tests need, always brings it
+        sparse_ldl.fast_library = lambda: None
 
 
 @pytest.fixture(autouse=True)

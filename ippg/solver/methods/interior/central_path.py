@@ -34,8 +34,8 @@ _IDLE, _MOST_IDLE_STEPS = 1e-12, 10
 #: Each row aims at this share of its first residual, times the fall of mu, but at no more than so
 #: many of its gaps. That gives it an interior, without which its multiplier would grow for ever.
 _LAG, _LAG_IN_GAPS = 1e-2, 3.0
-#: A step has overshot if it moves a variable by `_FAR` of its sizes, and is cut to this share.
-_OVERSHOT, _FAR = 0.05, 1.0
+#: A step has overshot if it would move a variable by `_FAR` of its sizes, and is cut to this share.
+_OVERSHOT, _FAR = 0.05, 3.0
 #: The least shift then grows by this factor, from this one, and falls back alike.
 _DAMPING, _LEAST_DAMPING = 10.0, 1e-2
 
@@ -129,13 +129,14 @@ class _Controls:
             self.shift = max(self.shift, FAINT_SHIFT)
         is_short = accepted.length < min(_SHORT_STEP, 2 * self._last_length)
         self._short_steps, self._last_length = is_short * (self._short_steps + 1), accepted.length
-        self._cramped_steps = self._cramped_steps + 1 if search.longest < _CRAMPED else 0
+        is_cramped = search.longest < _CRAMPED and not is_damped_more
+        self._cramped_steps = self._cramped_steps + 1 if is_cramped else 0
         is_idle = accepted.change <= _IDLE * standing.objective_scale
         self.idle_steps = self.idle_steps + 1 if is_idle else 0
 
     def _damp(self, search: LineSearch, length: float) -> bool:
         """Shift the Hessian after a step that was far too long, as Levenberg and Marquardt do."""
-        if length < _OVERSHOT * search.longest and search.reach > _FAR:
+        if length < _OVERSHOT and search.reach > _FAR:
             self._damping = max(_DAMPING * search.system.shift, _LEAST_DAMPING)
             return True
         self._damping = self._damping / _DAMPING if self._damping > _LEAST_DAMPING else 0.0

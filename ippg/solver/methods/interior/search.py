@@ -108,9 +108,9 @@ class LineSearch:
 
     @property
     def reach(self) -> float:
-        """The furthest that this length moves a variable, in its sizes."""
+        """The furthest that the whole of the last direction would move a variable, in its sizes."""
         sizes = self.context.sizes(self.iterate.w)
-        return self.longest * largest(np.abs(self._direction[: sizes.size]) / sizes)
+        return largest(np.abs(self._direction[: sizes.size]) / sizes)
 
     def run(self) -> Accepted | None:
         """The corrector's step need not descend, so Newton's own is the one to backtrack on."""
