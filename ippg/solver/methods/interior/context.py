@@ -38,7 +38,8 @@ _OUTGROWN = 1e3
 #: A variable on which nothing acts is taken to matter this share as much as the mean one.
 _FAINTEST = 1e-8
 #: A variable that starts at 0 takes the scale that the Jacobian suggests if that differs so much.
-_CLEARLY_LESS, _CLEARLY_MORE = 0.1, 100.0
+#: It overstates the controls of a trajectory by the number of its intervals.
+_CLEARLY_LESS, _CLEARLY_MORE = 0.1, 1e4
 
 
 @dataclass(frozen=True)

@@ -70,7 +70,7 @@ def solve_program(context: Context, at: Linearization, hessian: Curvature) -> St
         if is_stuck or path.finish.is_exhausted:
             break
         if not path.evaluate():
-            return End(None, path.context, path.evaluated)
+            return End(None, context, path.evaluated)  # with the scales before the far start
         if path.iterate is path.evaluated:
             yield path.context.state(path.iterate.at, path.iterate.y, path.mu, path.hessian)
     return (yield from path.finish.give_up(path.context))

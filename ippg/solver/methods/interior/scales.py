@@ -12,6 +12,8 @@ from ippg.problem.matrices import with_entries
 #: A guess of a scale counts as much as this many entries of the Jacobian, if weak and if trusted.
 _WEAK, _TRUSTED = 0.1, 1e3
 _SWEEPS = 6
+#: An entry under this share of the largest may be a rounded 0.
+_ROUNDING = 1e-14
 
 
 def equilibrated(magnitudes: Matrix, guess: Array, is_trusted: Array) -> Array:
@@ -19,8 +21,10 @@ def equilibrated(magnitudes: Matrix, guess: Array, is_trusted: Array) -> Array:
 
     This follows Curtis and Reid. A start of zeros says nothing of the variables' units.
     """
-    filled = mapped(magnitudes, lambda entries: 1.0 * (entries > 0))
-    logs = mapped(magnitudes, lambda entries: np.log(entries + (entries == 0)))
+    stored = magnitudes if isinstance(magnitudes, np.ndarray) else magnitudes.data
+    least = _ROUNDING * stored.max(initial=0.0)
+    filled = mapped(magnitudes, lambda entries: 1.0 * (entries > least))
+    logs = mapped(magnitudes, lambda entries: np.log(np.where(entries > least, entries, 1.0)))
     (m, n), back, trust = magnitudes.shape, filled.T, np.where(is_trusted, _TRUSTED, _WEAK)
     per_row, per_column = np.maximum(filled @ np.ones(n), 1), back @ np.ones(m) + trust
     columns = np.log(guess)
