@@ -6,7 +6,7 @@ many probes as one of its terms has variables. A quasi-Newton matrix would take 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from scipy import sparse
 
 from ippg.arrays import EPS, Array, Matrix, length_of, scattered_signs
 from ippg.cache import Cache, digest, fetch
+from ippg.hessians.model import MOST_ENTRIES
 from ippg.hessians.sparsity import LONGEST, ColouredHessian, band, detected_entries
 from ippg.kkt.pattern import Entries, pairs_within_rows, row_of_each
 from ippg.problem.differences.colouring import colour_columns
@@ -66,11 +67,28 @@ class FunctionHessian:
         self._earlier: list[ColouredHessian] = fetch(cache, ("Hessian pattern", name, n), list)
         self._pattern: ColouredHessian | None = None
         self._detections = 0
-        self._is_dense = False
+        self._is_dense = self._was_costly = False
+        self._recalled: Entries | Array | None = None
         none = np.zeros(0, np.intp)
         self.matrix: Entries | Array = Entries(none, none, np.zeros(0))
         #: The variables that entered nonlinearly in the last test.
         self.curved = np.ones(n, bool)
+
+    def save(self) -> dict[str, Array]:
+        """The matrix, if it took more probes than a band does."""
+        if not self._was_costly:
+            return {}
+        key = "dense_hessian" if isinstance(self.matrix, np.ndarray) else "sparse_hessian"
+        saved = np.array(self.matrix, dtype=float)
+        return {key: saved} if 0 < saved.size <= MOST_ENTRIES else {}
+
+    def recall(self, saved: Mapping[str, Array]) -> None:
+        """Try what `save` gave before measuring. One probe tests it."""
+        n = self._scales.size
+        if np.shape(matrix := saved.get("dense_hessian", ())) == (n, n):
+            self._recalled = np.asarray(matrix, dtype=float)
+        elif (entries := saved.get("sparse_hessian")) is not None and entries[:2].max() < n:
+            self._recalled = Entries(*entries[:2].astype(np.intp), entries[2])
 
     def predicts(self, step: Array, change: Array, noise: Array, share: float = _MISFIT) -> bool:
         weights = self._scales * (step != 0)
@@ -98,6 +116,11 @@ class FunctionHessian:
             return False
         if self._pattern is None and not self.curved.any():
             return True
+        if self._recalled is not None:
+            self.matrix, self._recalled = self._recalled, None
+            if self.predicts(test, change, probes.noise, _EXPLAINED**2):
+                self._was_costly = True
+                return True
         for pattern, is_detected in self._patterns(probes, moves):
             colours = range(pattern.count)
             changes = [probes.real_change(moves * (pattern.colours == k)) for k in colours]
@@ -105,7 +128,7 @@ class FunctionHessian:
             self.matrix = Entries(pattern.rows, pattern.columns, values)
             # What a detected pattern leaves unexplained is of third order.
             if is_detected or self._explains(test, change, pattern.count * probes.noise):
-                self._pattern = pattern
+                self._pattern, self._was_costly = pattern, pattern.count > 2 * max(_BANDS) + 1
                 return True
         return False
 
@@ -156,7 +179,7 @@ class FunctionHessian:
             count += rows[-1].size
             if count * n > _MOST_ENTRIES * max(j + 1, 10):
                 return False
-        self._is_dense = True
+        self._is_dense = self._was_costly = True
         starts = np.cumsum([0, *map(len, rows)])
         half = sparse.csr_array((np.concatenate(values) / 2, np.concatenate(rows), starts), (n, n))
         if count > n * n / 8:

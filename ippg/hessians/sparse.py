@@ -4,7 +4,7 @@ a quasi-Newton model of any rest that is neither sparse nor quadratic."""
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from copy import copy
 from functools import partial
@@ -125,6 +125,14 @@ class SparseModel(HessianModel):
                     self._due.add(name)
         if self._rest is not None:
             self._rest.learn(old, new, y)
+
+    def save(self) -> dict[str, Array]:
+        is_measured = "objective" in self._functions.keys() - self._unexplained
+        return self._functions["objective"].save() if is_measured else {}
+
+    def resume(self, saved: Mapping[str, Array], measured: Array | None) -> None:
+        if "objective" in self._functions:
+            self._functions["objective"].recall(saved)
 
     def simplify(self) -> bool:
         """Leave to L-BFGS all that couples many variables. False if it had all that already."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -198,7 +198,8 @@ class Context:
         form, term = self.form, self.problem.term
         g = 0.0 if term is None else term.value(at.point.x)
         model = None if hessian is None else lambda: form.rows.by_problem(hessian)
-        return State(at.point, g, lambda: form.multipliers(at, y), mu, hessian=model)
+        multipliers = partial(form.multipliers, at, y)
+        return State(at.point, g, multipliers, mu, self.hessians.save, hessian=model)
 
 
 def context_at(
@@ -245,6 +246,7 @@ def context_at(
         scales,
         change,
     )
+    context.hessians.resume(start.memory, None)
     return context, at
 
 
