@@ -1,6 +1,7 @@
 """The linear systems of Newton steps under constraints.
 
 `systems.py` factors one system in the way that fits its structure, with or without a prox.
+`sequence.py` factors the systems of an interior method, which share one pattern.
 """
 
 from collections.abc import Callable

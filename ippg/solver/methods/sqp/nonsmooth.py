@@ -46,7 +46,7 @@ class Nonsmooth:
         self.g, self.box, self.x = g, box, x
         self.lb, self.ub = box
         limited = np.isfinite(self.lb) | np.isfinite(self.ub)
-        self.bounded = any_of(limited)
+        self.bounded, self.fixed = any_of(limited), int(np.count_nonzero(self.lb == self.ub))
         #: The variables whose bounds the prox does not hold.
         self.separate_bounds = np.zeros(0, int)
         #: The variables that keep off their bounds, because `fun` is undefined there.

@@ -26,6 +26,8 @@ _FIRST_DAMPING = 1e-3
 _LOCAL = 0.1
 #: Up to this many variables and constraints, the dense active set method is the quickest.
 _SMALL = 300
+#: But it keeps a row for each fixed variable, where semismooth Newton leaves them out.
+_FEW_FIXED = 30
 #: Differences blur dependent constraints into nearly dependent ones, so they need more.
 _DUAL_REGULARIZATION, _DIFFERENCED_DUAL_REGULARIZATION = 1e-18, 1e-11
 
@@ -205,6 +207,7 @@ def _solve(
     solution = None
     size = program.x.size + limits.lower.size
     small = term.g is None and program.hessian.is_dense and size <= _SMALL
+    small = small and term.fixed <= _FEW_FIXED
     if small:
         solver = ActiveSetSolver(program, (term.lb, term.ub) if term.bounded else None, last)
         solution = solver.solve(limits, affordable)
