@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from ippg.arrays import Array, Matrix, Step, any_of, largest
-from ippg.jacobians import Jacobian
+from ippg.jacobians import Diagonal, Jacobian
 from ippg.solver.methods.sqp.solvers.program import Solution
 from ippg.term import AbsoluteValues, Term
 
@@ -197,6 +197,8 @@ class Nonsmooth:
             extent = min(largest(np.abs(z)), FARTHEST * largest(np.abs(end) + np.abs(x)))
             allowed = _CLIP_SHARE * largest(np.abs(end - x))
             allowed += _CLIP_NOISE * self.operator.noise * extent
+            if isinstance(jacobian, Diagonal):  # to clip one entry then spoils no other
+                allowed += _IN_DOMAIN * largest(np.abs(end))
             if not largest(np.abs(inside - end)) <= allowed:
                 return None
             end = inside
