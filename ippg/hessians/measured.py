@@ -88,7 +88,8 @@ class FunctionHessian:
         if np.shape(matrix := saved.get("dense_hessian", ())) == (n, n):
             self._recalled = np.asarray(matrix, dtype=float)
         elif (entries := saved.get("sparse_hessian")) is not None and entries[:2].max() < n:
-            self._recalled = Entries(*entries[:2].astype(np.intp), entries[2])
+            rows, columns = entries[:2].astype(np.intp)
+            self._recalled = Entries(rows, columns, entries[2])
 
     def predicts(self, step: Array, change: Array, noise: Array, share: float = _MISFIT) -> bool:
         weights = self._scales * (step != 0)
@@ -99,7 +100,7 @@ class FunctionHessian:
         """Most entries by themselves too, since one variable in large units can fill the norm."""
         is_missed = np.abs(change - self._times(step)) > _MISFIT * np.abs(change) + noise
         are_few = 2 * np.count_nonzero(is_missed & (step != 0)) <= np.count_nonzero(change)
-        return are_few and self.predicts(step, change, noise, _EXPLAINED)
+        return bool(are_few) and self.predicts(step, change, noise, _EXPLAINED)
 
     def _times(self, step: Array) -> Array:
         if isinstance(matrix := self.matrix, np.ndarray):

@@ -8,7 +8,7 @@ from ippg.arrays import EPS
 from ippg.hessians.curvature import Curvature
 from ippg.solver.methods.interior.context import Context
 from ippg.solver.methods.interior.finish import End, Finish, Stage
-from ippg.solver.methods.interior.newton import FAINT_SHIFT, Iterate
+from ippg.solver.methods.interior.newton import Iterate
 from ippg.solver.methods.interior.parameter import RESIDUAL_SHARE, Aim
 from ippg.solver.methods.interior.search import Accepted, LineSearch, Merit
 from ippg.solver.methods.interior.standing import Standing, assess
@@ -17,9 +17,6 @@ from ippg.solver.methods.interior.standing import Standing, assess
 _LEAST_FALL, _LEAST_RISE = 0.5, 10.0
 #: A shifted step understates the dual residual, so mu then keeps this share of its full weight.
 _UNSETTLED_SHARE = 0.03
-#: From this share left until the first crossover, a shift stays at least a faint one. Fainter
-#: negative curvature, as on a singular arc, takes a hundred steps to gain next to nothing.
-_NEARLY_SOLVED = 1e-6
 #: If the limits cut two infeasible steps in a row to under this length, mu rises by this factor,
 #: unless it is that many times its first value already.
 _CRAMPED, _WIDENING, _WIDEST = 0.1, 30.0, 100.0
@@ -39,7 +36,6 @@ _OVERSHOT, _FAR = 0.05, 3.0
 #: The least shift then grows by this factor, from this one, and falls back alike.
 _DAMPING, _LEAST_DAMPING = 10.0, 1e-2
 
-
 def follow_path(context: Context, iterate: Iterate, mu: float) -> Stage:
     """Take Newton steps until there is a reason to stop, or the iterate needs restoration."""
     finish, controls = Finish(context), _Controls(iterate, mu)
@@ -57,7 +53,7 @@ def follow_path(context: Context, iterate: Iterate, mu: float) -> Stage:
             break
         search = LineSearch(standing, controls.aim(standing), controls.filter)
         accepted = search.run()
-        controls.note(search, accepted, finish.has_tried)
+        controls.note(search, accepted)
         if accepted is not None:
             hessian = context.hessian(accepted.iterate.at, accepted.iterate.y, iterate.at)
             iterate = accepted.iterate
@@ -117,7 +113,7 @@ class _Controls:
         residual = np.maximum(np.minimum(self._lag * self._first_residual, most), -most)
         return Aim(mu, mu * weights, residual)
 
-    def note(self, search: LineSearch, accepted: Accepted | None, has_crossed: bool) -> None:
+    def note(self, search: LineSearch, accepted: Accepted | None) -> None:
         standing = search.standing
         self._blocked_steps = self._blocked_steps + 1 if search.blocked else 0
         is_damped_more = self._damp(search, 0.0 if accepted is None else accepted.length)
@@ -125,8 +121,6 @@ class _Controls:
             self._short_steps = self._short_steps + 1 if is_damped_more else _MOST_SHORT_STEPS
             return
         self.shift, self.filter = standing.system.shift or self.shift, accepted.filter
-        if standing.left <= _NEARLY_SOLVED and not has_crossed:
-            self.shift = max(self.shift, FAINT_SHIFT)
         is_short = accepted.length < min(_SHORT_STEP, 2 * self._last_length)
         self._short_steps, self._last_length = is_short * (self._short_steps + 1), accepted.length
         is_cramped = search.longest < _CRAMPED and not is_damped_more
@@ -150,7 +144,7 @@ def _barrier_parameter(mu: float, total: float, standing: Standing) -> float:
     held_up = min(held_up, max(mu, standing.objective_scale / total))
     if not standing.is_feasible:  # a larger mu would raise the multipliers, and so the residuals
         held_up = min(held_up, mu)
-    if system.shift > FAINT_SHIFT:
+    if system.shift:
         unsettled = np.abs(system.dual_residual).dot(system.context.scales[: system.form.n])
         held_up = max(held_up, min(_UNSETTLED_SHARE * unsettled / total, mu))
     centered = predictor.centering * max(predictor.gap / total, mu)

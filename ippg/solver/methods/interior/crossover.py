@@ -45,6 +45,7 @@ class FaceStep(NamedTuple):
     target: Iterate  # where it leads, but for `at`
     system: NewtonSystem
     gain: float  # the predicted reduction
+    is_convex: bool  # whether the Hessian needed no shift
     flat: bool  # whether the model has too little curvature along the step to set its length
 
 
@@ -69,7 +70,7 @@ def cross_over(
             break
         hessian, iterate = context.hessian(reached.at, reached.y, iterate.at), reached
         face, last_gain = step.face, np.inf if step.face is not face else fall * step.gain
-        is_convex = step.system.shift <= FAINT_SHIFT and not context.hessians.is_learnt
+        is_convex = step.is_convex and not context.hessians.is_learnt
         state = context.state(iterate.at, iterate.y, mu, hessian)
         if not (is_solved := _is_stationary(context, iterate, hessian)):
             mu = _FADING * mu
@@ -104,7 +105,7 @@ def _solve_model(
             d = (target.w - iterate.w)[:n]
             gain, own = abs(system.dual_residual.dot(step.w[:n])), abs(d.dot(hessian.times(d)))
             flat = own < _FLAT * gain and shift <= FAINT_SHIFT
-            return FaceStep(face, target, system, max(gain, own) / 2, flat)
+            return FaceStep(face, target, system, max(gain, own) / 2, not shift, flat)
         if changed >= max(last_changed, _FEW_CHANGES):
             break
         face, last_changed = better, changed
@@ -156,7 +157,7 @@ def _correct(
 
 
 def _keep_sides(context: Context, face: Face, w: Array, is_held: Array) -> None:
-    """Put on its kink each variable that is a hair past it, or that cones hold only nearly there."""
+    """Put on its kink each variable that is a hair past it, or that cones hold nearly there."""
     form = context.form
     if not form.kinked.size:
         return

@@ -35,7 +35,6 @@ class Finish:
     """Serves one stage."""
 
     def __init__(self, context: Context) -> None:
-        self.has_tried = False
         self._due_at = _FIRST_CROSSOVER if context.form.cones is None else _FIRST_WITH_CONES
         self._on_face: State | None = None
 
@@ -50,7 +49,7 @@ class Finish:
     def attempt(self, standing: Standing) -> Generator[State, None, End | None]:
         """This overwrites the factors of `standing`."""
         system, hessian, predictor = standing[:3]
-        self.has_tried, self._due_at = True, min(standing.left, self._due_at) / _RETRY
+        self._due_at = min(standing.left, self._due_at) / _RETRY
         face = identify_face(system.form, system.iterate, predictor.step)
         mu = max(predictor.gap, EPS * standing.objective_scale) / max(system.form.degree, 1)
         allowance = predictor.gap + predictor.residuals
