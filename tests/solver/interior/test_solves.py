@@ -105,6 +105,12 @@ def test_trajectories_take_about_one_factorisation_a_step(
     assert result.nit <= most_steps and len(count) <= 2.5 * most_steps
 
 
+def test_a_fine_singular_arc_is_solved_although_its_face_is_flat():
+    result = solve(**call_of(large_problems.catalyst(2)))
+    assert result.success and result.nit < 100
+    assert result.fun == pytest.approx(-0.0480557, rel=1e-5)
+
+
 def test_constraints_without_hessians_cost_no_more_steps():
     problem = large_problems.rocket(0.1)
     (rows,) = problem.constraints
