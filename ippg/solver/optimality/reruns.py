@@ -95,6 +95,8 @@ class Reruns:
             or is_degenerate
         ):
             return None
+        if self.has_descended:  # that was the last resort
+            return None
         self._widen_scales(finding)
         probes = finding.probes
         scales = self.criteria.scaling.at(found.point, probes.g, found.diagonal).variables
@@ -118,11 +120,11 @@ class Reruns:
     def _on_rough_ground(
         self, finding: Finding, found: Survey, start: Start, goes_on: bool
     ) -> Descend | Remeasure | None:
-        """Unless fitted differences have got down to slight noise, search directly."""
+        """At a kink, or under noise that matters, search directly."""
         scaling, x = self.criteria.scaling, start.point.x
         is_solved = not found.roughness.kink and diagnosis.is_as_good_as_it_gets(finding)
         self.rough_surveys += 1
-        if not (self.has_searched or (finding.noise_is_slight and is_solved)):
+        if not (self.has_searched or (finding.noise_is_slight and not found.roughness.kink)):
             self.has_searched = True
             travel = np.minimum(np.abs(x - scaling.origin), scaling.magnitudes(x))
             is_known = found.hessian.ndim == 2 and found.roughness.beyond_rounding
@@ -130,8 +132,6 @@ class Reruns:
             if (lower := lower_point(finding.probes, spread, hessian)) is not None:
                 self.has_descended = True
                 return Descend(replace(start, point=lower))
-        # No method improves on a direct search under noise that matters.
-        goes_on = goes_on and (found.roughness.kink or not self.has_descended)
         if goes_on and not is_solved and self.rough_surveys < _MOST_ROUGH_SURVEYS:
             return Remeasure(start)
         return None
