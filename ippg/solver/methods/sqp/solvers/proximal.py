@@ -38,10 +38,15 @@ class ProximalSolver:
     def solve(self, limits: Limits, affordable: Affordable) -> Solution | None:
         m, elastic = limits.lower.size, self._with_separate_bounds(limits)
         best, error = self.newton.run(self.start, self.gamma, elastic, 2, self.solved)
-        if 1 < error < np.inf and self.term.operator.differenced and self._will_do(best, elastic):
-            # Near a kink the probes give a poor Jacobian, with which no other solver does better.
-            if affordable(best.guess.y[:m]) and (rough := self._solution(best, error)) is not None:
-                return rough
+        # Near a kink the probes give a poor Jacobian, with which no other solver does better.
+        if (
+            1 < error < np.inf
+            and self.term.operator.differenced
+            and self._will_do(best, elastic)
+            and affordable(best.guess.y[:m])
+            and (rough := self._solution(best, error)) is not None
+        ):
+            return rough
         if not error <= 1:
             found = self._globalized(elastic, lambda y: affordable(y[:m]))
             if found is None:
