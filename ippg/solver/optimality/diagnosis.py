@@ -68,7 +68,8 @@ def cause_of_stall(finding: Finding, signs: Signs) -> str | None:
     limit = min(_LENIENCY * gain.allowed, _SLIGHT * gain.scales.size)
     if probes.problem.m and probes.exact_hessian is not None and gain.free <= gain.allowed:
         # Constraints can leave a face all but flat, as on a singular arc.
-        limit = max(limit, DUAL_TOL * min(gain.scales.size, probes.fall))
+        fall = max(probes.fall, probes.criteria.start.f - probes.point.f)
+        limit = max(limit, DUAL_TOL * min(gain.scales.size, fall))
     if gain.feasible and gain.left <= limit and finding.is_resolved:
         return None
     if roughness.beyond_rounding:
