@@ -66,7 +66,7 @@ def cause_of_stall(finding: Finding, signs: Signs) -> str | None:
     if degenerate:
         return endings.DEGENERATE
     limit = min(_LENIENCY * gain.allowed, _SLIGHT * gain.scales.size)
-    if probes.problem.m and probes.exact_hessian is not None and gain.free <= gain.allowed:
+    if probes.problem.m and probes.exact_hessian is not None and finding.is_on_the_face:
         # Constraints can leave a face all but flat, as on a singular arc.
         fall = max(probes.fall, probes.criteria.start.f - probes.point.f)
         limit = max(limit, DUAL_TOL * min(gain.scales.size, fall))
