@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from ippg.arrays import Array, dense, product
+from ippg.problem.matrices import SMALL_HESSIAN
 
 
 class Correction(NamedTuple):
@@ -62,3 +63,30 @@ class Curvature(NamedTuple):
     @property
     def is_operator(self) -> bool:
         return not (self.matrix is None or self.is_dense or sparse.issparse(self.matrix))
+
+
+def resized(hessian: Curvature, size: int) -> Curvature:
+    """Padded with zeros, or cut. A sparse matrix keeps its `indices`, so only zeros may be cut."""
+    diagonal, matrix, correction, known = hessian
+    if size == diagonal.size:
+        return hessian
+
+    def fitted(array: Array) -> Array:
+        result = np.zeros((*array.shape[:-1], size))
+        result[..., : diagonal.size] = array[..., :size]
+        return result
+
+    if isinstance(matrix, np.ndarray) and size > max(2 * diagonal.size, SMALL_HESSIAN):
+        matrix = sparse.csr_array(matrix)
+    if isinstance(matrix, np.ndarray):
+        matrix = fitted(fitted(matrix).T)
+    elif matrix is not None:
+        starts = matrix.indptr.take(np.arange(size + 1), mode="clip")
+        indices, matrix = (
+            matrix.indices,
+            sparse.csr_array((matrix.data, matrix.indices, starts), (size, size)),
+        )
+        matrix.indices = indices
+    if correction is not None:
+        correction = correction._replace(factor=fitted(correction.factor))
+    return Curvature(fitted(diagonal), matrix, correction, None if known is None else fitted(known))

@@ -10,12 +10,11 @@ from copy import copy
 from functools import partial
 
 import numpy as np
-from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from ippg.arrays import EPS, Array, Matrix, any_of, length_of
 from ippg.cache import Cache
-from ippg.hessians.curvature import Curvature
+from ippg.hessians.curvature import Curvature, resized
 from ippg.hessians.dense import DenseModel
 from ippg.hessians.limited import LimitedModel
 from ippg.hessians.measured import ElementHessians, FunctionHessian, OutOfReach, Probes
@@ -24,7 +23,6 @@ from ippg.hessians.sparsity import LONGEST
 from ippg.kkt.pattern import Assembler, Entries, Reader
 from ippg.problem.differences.region import Region
 from ippg.problem.evaluator import Evaluator
-from ippg.problem.matrices import SMALL_HESSIAN
 from ippg.problem.point import Point
 from ippg.problem.problem import Problem
 
@@ -336,30 +334,3 @@ class SparseModel(HessianModel):
             entries = self._read_jacobian(point.jacobian)
             self._last_jacobian = point, self._assemble_jacobian([entries])
         return self._last_jacobian[1]
-
-
-def resized(hessian: Curvature, size: int) -> Curvature:
-    """Padded with zeros, or cut. A sparse matrix keeps its `indices`, so only zeros may be cut."""
-    diagonal, matrix, correction, known = hessian
-    if size == diagonal.size:
-        return hessian
-
-    def fitted(array: Array) -> Array:
-        result = np.zeros((*array.shape[:-1], size))
-        result[..., : diagonal.size] = array[..., :size]
-        return result
-
-    if isinstance(matrix, np.ndarray) and size > max(2 * diagonal.size, SMALL_HESSIAN):
-        matrix = sparse.csr_array(matrix)
-    if isinstance(matrix, np.ndarray):
-        matrix = fitted(fitted(matrix).T)
-    elif matrix is not None:
-        starts = matrix.indptr.take(np.arange(size + 1), mode="clip")
-        indices, matrix = (
-            matrix.indices,
-            sparse.csr_array((matrix.data, matrix.indices, starts), (size, size)),
-        )
-        matrix.indices = indices
-    if correction is not None:
-        correction = correction._replace(factor=fitted(correction.factor))
-    return Curvature(fitted(diagonal), matrix, correction, None if known is None else fitted(known))

@@ -11,8 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ippg.arrays import Array, largest
-from ippg.hessians.curvature import Curvature
-from ippg.hessians.sparse import resized
+from ippg.hessians.curvature import Curvature, resized
 from ippg.kkt.sequence import KKTFactors
 from ippg.solver.methods.interior.cones import Scaling
 from ippg.solver.methods.interior.context import Context

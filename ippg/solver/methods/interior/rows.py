@@ -12,8 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from ippg.arrays import Array, Matrix, dense
-from ippg.hessians.curvature import Curvature
-from ippg.hessians.sparse import resized
+from ippg.hessians.curvature import Curvature, resized
 from ippg.kkt.pattern import Assembler, Entries, Reader
 from ippg.problem.lifted import LiftedProblem
 from ippg.problem.matrices import with_entries
