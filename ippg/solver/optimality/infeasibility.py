@@ -58,7 +58,8 @@ def _reach(criteria: Criteria, x: Array) -> Array:
     sizes = absolute_jacobian(start).dot(np.ones(problem.n))
     excess = np.abs(start.c - np.clip(start.c, problem.c_lb, problem.c_ub))
     is_telling = problem.linear & (sizes > 0)
-    return np.maximum(criteria.scaling.magnitudes(x), largest(excess[is_telling] / sizes[is_telling]))
+    distance = largest(excess[is_telling] / sizes[is_telling])
+    return np.maximum(criteria.scaling.magnitudes(x), distance)
 
 
 def _greatest_fall(criteria: Criteria, x: Array, slope: Array, reach: Array) -> float:
