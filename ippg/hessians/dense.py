@@ -23,7 +23,7 @@ class DenseModel(HessianModel):
         #: The objective's weight in the sum, if it is learnt.
         self.one = np.ones(0 if problem.exact_objective else 1)
         self.parts = PartitionedSR1(self.learnt.size + self.one.size, scales.size)
-        self.unexplored_curvature, self.unexplored = guess, np.diag(self.own)
+        self.unexplored_curvature, self.unexplored = guess, np.diag(1.0 * self.own)
         self.rounding = np.full(scales.size, 10 * EPS)
         self._use_scales(scales)
 

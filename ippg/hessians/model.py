@@ -35,9 +35,8 @@ class HessianModel:
         exact_constraints = np.count_nonzero(problem.exact_constraints & ~problem.linear)
         self.any_exact = problem.exact_objective or exact_constraints > 0
         self.zeros = np.zeros(problem.n)
-        #: 1 for the variables that the user's functions depend on.
-        self.own = np.ones(problem.n)
-        self.own[problem.n - problem.n_auxiliary :] = 0.0
+        #: Marks the variables that the user's functions depend on.
+        self.own = np.arange(problem.n) < problem.n - problem.n_auxiliary
 
     def at(self, point: Point, y: Array, strict: Array, scales: Array) -> Curvature:
         if not self.any_exact:

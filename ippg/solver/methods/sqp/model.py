@@ -39,7 +39,7 @@ class StepScales(NamedTuple):
     def of(start: Array, typical: Array) -> StepScales:
         # A start far out says nothing of how near zero the solution may be.
         floor = np.where(np.abs(start) < typical, typical, np.minimum(typical, 1.0))
-        return StepScales(start, typical, floor)
+        return StepScales(start, typical, floor if any_of(floor != typical) else typical)
 
     def at(self, x: Array) -> Array:
         return np.maximum(np.minimum(np.abs(x), self.typical + np.abs(x - self.start)), self.floor)

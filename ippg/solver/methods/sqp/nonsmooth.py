@@ -89,7 +89,10 @@ class Nonsmooth:
         kinks = self.g.absolute_values(self.x)
         if kinks is None:
             return None
-        return kinks._replace(lb=np.maximum(kinks.lb, self.lb), ub=np.minimum(kinks.ub, self.ub))
+        if any_of((kinks.lb > self.lb) | (kinks.ub < self.ub)):
+            lb, ub = np.maximum(kinks.lb, self.lb), np.minimum(kinks.ub, self.ub)
+            return kinks._replace(lb=lb, ub=ub)
+        return kinks._replace(lb=self.lb, ub=self.ub)  # shared, since they may be large
 
     @property
     def _varies(self) -> bool:
