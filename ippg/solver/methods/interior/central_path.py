@@ -12,6 +12,7 @@ from ippg.solver.methods.interior.newton import Iterate
 from ippg.solver.methods.interior.parameter import RESIDUAL_SHARE, Aim
 from ippg.solver.methods.interior.search import Accepted, LineSearch, Merit
 from ippg.solver.methods.interior.standing import Standing, assess
+from ippg.solver.stall import Stall
 
 #: Small changes of mu are passed over.
 _LEAST_FALL, _LEAST_RISE = 0.5, 10.0
@@ -28,6 +29,8 @@ _MOST_BLOCKED_STEPS = 3
 _INCONSISTENT = 1e12
 #: Steps in a row that may change the objective by no more than `_IDLE` of its scale.
 _IDLE, _MOST_IDLE_STEPS = 1e-12, 10
+#: With less than this share left, steps are idle too once it has stopped falling.
+_NEARLY_SOLVED = 1e-9
 #: Each row aims at this share of its first residual, times the fall of mu, but at no more than so
 #: many of its gaps. That gives it an interior, without which its multiplier would grow for ever.
 _LAG, _LAG_IN_GAPS = 1e-2, 3.0
@@ -79,6 +82,7 @@ class _Controls:
         self.mu, self.shift, self.idle_steps = mu, 0.0, 0
         self._first_residual, self._first_mu, self._lag = iterate.at.residual(iterate.w), mu, _LAG
         self._last_length, self._cramped_steps, self._damping = 1.0, 0, 0.0
+        self._stall = Stall(_MOST_IDLE_STEPS)
         self.start_afresh()
 
     def start_afresh(self) -> None:
@@ -126,6 +130,7 @@ class _Controls:
         is_cramped = search.longest < _CRAMPED and not is_damped_more
         self._cramped_steps = self._cramped_steps + 1 if is_cramped else 0
         is_idle = accepted.change <= _IDLE * standing.objective_scale
+        is_idle |= self._stall.after(standing.left, merit_fell=standing.left > _NEARLY_SOLVED)
         self.idle_steps = self.idle_steps + 1 if is_idle else 0
 
     def _damp(self, search: LineSearch, length: float) -> bool:
