@@ -81,7 +81,7 @@ def largest(matrix: Matrix, axis: int, least: float) -> Array:
     """The maximum along an axis, or `least` if that is larger. NaN is passed over."""
     if isinstance(matrix, np.ndarray):
         return np.fmax.reduce(matrix, axis=axis, initial=least)
-    entries = matrix.tocoo()
-    result = np.full(matrix.shape[1 - axis], least)
-    np.fmax.at(result, entries.row if axis else entries.col, entries.data)
+    result, matrix = np.full(matrix.shape[1 - axis], least), matrix.tocsr()
+    places = np.arange(result.size).repeat(np.diff(matrix.indptr)) if axis else matrix.indices
+    np.fmax.at(result, places, matrix.data)
     return result

@@ -54,7 +54,9 @@ def factor_damped(
             return None
     elif failed or precise:
         rows = dense(scale_rows(root[0], np.sqrt(root[1])))
-        stacked = np.vstack([rows, np.diag(np.sqrt(damping * metric))])
+        stacked = np.zeros((len(rows) + metric.size, metric.size))
+        stacked[: len(rows)] = rows
+        stacked.ravel()[rows.size :: metric.size + 1] = np.sqrt(damping * metric)
         upper = lapack.dgeqrf(stacked if chosen is None else stacked[:, chosen])[0][: len(matrix)]
     if chosen is None:
         return lambda right: lapack.dpotrs(upper, right)[0]
