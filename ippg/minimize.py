@@ -95,7 +95,7 @@ def minimize_ip(
     args : tuple, optional
         Passed on to `fun`, `jac`, `hess` and `hessp`. Anything but a tuple is one argument.
     method : str, optional
-        ``"ip-newton"``, an interior proximal Newton method, is the default, and also runs for
+        ``"ip-newton"``, which suits its algorithm to the problem, is the default, and also runs for
         the name of any of scipy's methods. ``"ip-fb"`` is the first-order method of [1]_.
     jac : callable, bool or {"2-point", "3-point", "cs"}, optional
         The gradient of `fun`; True if `fun` returns ``(value, gradient)``; or a scheme of
