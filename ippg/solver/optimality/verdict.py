@@ -18,7 +18,7 @@ from ippg.hessians.curvature import Curvature
 from ippg.problem.point import Point
 from ippg.solver import endings
 from ippg.solver.optimality import diagnosis
-from ippg.solver.optimality.agreement import wrong_entry
+from ippg.solver.optimality.agreement import contradicted_entry, wrong_entry
 from ippg.solver.optimality.criteria import Criteria
 from ippg.solver.optimality.escape.escapes import Escapes
 from ippg.solver.optimality.finding import Finding, judged
@@ -32,6 +32,8 @@ from ippg.solver.path import Candidate, Stop
 
 #: The gain may be probed this often, and once more for every so many steps that the solve took.
 _LEAST_PROBES, _STEPS_PER_PROBE = 3, 20
+#: After so many surveys, the derivatives are tested before each further run.
+_SURVEYS_BEFORE_DOUBT = 3
 
 
 class Judge:
@@ -73,6 +75,10 @@ class Judge:
             return afresh
         if finding.is_at_slight_noise(found) or (finding.passes and not found.roughness.matters):
             return self._beyond_first_order(finding, recent, nit)
+        # Under a wrong derivative every run gains a little, so waiting for the last will not do.
+        is_slow = self.reruns.surveys >= _SURVEYS_BEFORE_DOUBT and not found.roughness.matters
+        if is_slow and (fault := contradicted_entry(finding.probes, finding.gain.scales)):
+            return Stalled(finding.state, endings.wrong_derivative(criteria.problem, *fault))
         if (rerun := self.reruns.another_run(finding, found, reason, is_last_method)) is not None:
             return rerun
 

@@ -149,3 +149,15 @@ def test_a_control_that_starts_at_zero_in_raw_units():
     res = minimize_ip(**linear(np.ones(n)), bounds=Bounds(0, np.inf), constraints=climb)
     assert res.success and res.nit < 70
     assert_allclose(res.x, 20 * mass * np.arctanh(0.4), rtol=1e-6)
+
+
+def test_a_wrong_jacobian_is_named_although_each_run_gains_a_little():
+    n = 80
+    wrong = NonlinearConstraint(
+        lambda x: x[1:] ** 2 + x[:-1] ** 2,
+        -np.inf,
+        1,
+        lambda x: (np.eye(n)[1:] + np.eye(n)[:-1]) * x,
+    )
+    res = minimize_ip(**distance_to(np.random.default_rng(0).normal(size=n)), constraints=wrong)
+    assert res.status == 4 and "contradict" in res.message

@@ -31,6 +31,8 @@ _INCONSISTENT = 1e12
 _IDLE, _MOST_IDLE_STEPS = 1e-12, 10
 #: With less than this share left, steps are idle too once it has stopped falling.
 _NEARLY_SOLVED = 1e-9
+#: With any share left they are, after so many that move the objective by less than this share.
+_PATIENCE, _NOWHERE = 100, 1e-4
 #: Each row aims at this share of its first residual, times the fall of mu, but at no more than so
 #: many of its gaps. That gives it an interior, without which its multiplier would grow for ever.
 _LAG, _LAG_IN_GAPS = 1e-2, 3.0
@@ -82,7 +84,8 @@ class _Controls:
         self.mu, self.shift, self.idle_steps = mu, 0.0, 0
         self._first_residual, self._first_mu, self._lag = iterate.at.residual(iterate.w), mu, _LAG
         self._last_length, self._cramped_steps, self._damping = 1.0, 0, 0.0
-        self._stall = Stall(_MOST_IDLE_STEPS)
+        self._stall, self._long_stall = Stall(_MOST_IDLE_STEPS), Stall(_PATIENCE)
+        self._milestone = np.inf  # the objective when it last moved
         self.start_afresh()
 
     def start_afresh(self) -> None:
@@ -131,7 +134,16 @@ class _Controls:
         self._cramped_steps = self._cramped_steps + 1 if is_cramped else 0
         is_idle = accepted.change <= _IDLE * standing.objective_scale
         is_idle |= self._stall.after(standing.left, merit_fell=standing.left > _NEARLY_SOLVED)
+        is_idle |= self._circles(standing)
         self.idle_steps = self.idle_steps + 1 if is_idle else 0
+
+    def _circles(self, standing: Standing) -> bool:
+        """Whether many steps have led nowhere, as under a wrong derivative."""
+        at, w = standing.system.iterate[:2]
+        objective = at.f + standing.system.form.term(w)
+        has_moved = abs(objective - self._milestone) > _NOWHERE * standing.objective_scale
+        self._milestone = objective if has_moved else self._milestone
+        return self._long_stall.after(standing.left, merit_fell=has_moved)
 
     def _damp(self, search: LineSearch, length: float) -> bool:
         """Shift the Hessian after a step that was far too long, as Levenberg and Marquardt do."""
