@@ -77,7 +77,8 @@ def cross_over(
             step = _solve_model(context, iterate, hessian, face, mu)
             if step is not None and not step.gain < last_gain:
                 step = step._replace(flat=True)  # Newton's steps would have converged by now
-            is_solved = step is not None and _should_stop(step, state, hessian)
+            if step is not None and (is_solved := _should_stop(step, state, hessian)):
+                state = context.state(iterate.at, _better_multipliers(iterate, step), mu, hessian)
         if is_solved:
             state = state._replace(may_be_final=True, no_negative_curvature=is_convex)
         yield context, state
@@ -227,6 +228,17 @@ def _is_stationary(context: Context, iterate: Iterate, hessian: Curvature) -> bo
     allowed = _NEGLIGIBLE * context.monitor.dual_tol * np.minimum(terms, own + mean)
     allowed += _ROUNDINGS_OFF * rounding
     return not any_of(np.abs(residual) * sizes > allowed) and _holds(context, iterate)
+
+
+def _better_multipliers(iterate: Iterate, step: FaceStep) -> Array:
+    """A step that is too short to take may still mend them."""
+    form, sizes = step.system.form, step.system.context.sizes(iterate.w)
+
+    def residual(other: Iterate) -> float:
+        own = form.subgradient(iterate.w, other.duals)[: form.n]
+        return largest(np.abs(iterate.at.lagrangian_gradient(other.y) + own) * sizes)
+
+    return min(iterate, step.target, key=residual).y
 
 
 def _should_stop(step: FaceStep, state: State, hessian: Curvature) -> bool:
