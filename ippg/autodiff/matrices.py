@@ -12,7 +12,7 @@ from scipy import sparse
 from ippg.arrays import Array, Matrix
 from ippg.autodiff.patterns import Products, probe_pattern
 from ippg.problem.differences.colouring import colour_columns
-from ippg.problem.matrices import check_dense_size
+from ippg.problem.matrices import check_dense_size, row_of_each
 
 #: The library's intermediate arrays take this many times their usual memory.
 _BATCH = 32
@@ -67,7 +67,7 @@ class Compression:
         self.pattern = pattern = sparse.csr_array(pattern)
         pattern.sort_indices()
         (m, n), columns = pattern.shape, pattern.indices
-        rows = np.repeat(np.arange(m), np.diff(pattern.indptr))
+        rows = row_of_each(pattern)
         # The colours are at least as many as the entries in the fullest column that is left.
         counts = np.bincount(columns, minlength=n)
         fullest = np.argsort(-counts, kind="stable")

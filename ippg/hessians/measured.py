@@ -16,8 +16,9 @@ from ippg.arrays import EPS, Array, Matrix, length_of, scattered_signs
 from ippg.cache import Cache, digest, fetch
 from ippg.hessians.model import MOST_ENTRIES
 from ippg.hessians.sparsity import LONGEST, ColouredHessian, band, detected_entries
-from ippg.kkt.pattern import Entries, pairs_within_rows, row_of_each
+from ippg.kkt.pattern import Entries, pairs_within_rows
 from ippg.problem.differences.colouring import colour_columns
+from ippg.problem.matrices import row_of_each
 
 #: A Hessian is good enough while it predicts the change of the gradient to this share.
 _MISFIT = 2e-2

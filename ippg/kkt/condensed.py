@@ -12,8 +12,9 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from ippg.arrays import Array, Matrix
-from ippg.kkt.pattern import pairs_within_rows, row_of_each
+from ippg.kkt.pattern import pairs_within_rows
 from ippg.kkt.sparse_ldl import Factors
+from ippg.problem.matrices import row_of_each
 
 #: BLAS does about this many multiplications in the time of one that is indexed.
 BLAS_SPEEDUP = 12.0

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from ippg.arrays import Array, Matrix
-from ippg.problem.matrices import with_entries
+from ippg.problem.matrices import row_of_each, with_entries
 
 
 class Entries(NamedTuple):
@@ -18,10 +18,6 @@ class Entries(NamedTuple):
     rows: Array
     columns: Array
     values: Array
-
-
-def row_of_each(matrix: Matrix) -> Array:
-    return np.repeat(np.arange(matrix.shape[0], dtype=np.intp), np.diff(matrix.indptr))
 
 
 def distinct(keys: Array) -> Array:

@@ -21,10 +21,10 @@ from ippg.cache import Cache, fetch, pattern_key
 from ippg.hessians.curvature import Correction, Curvature
 from ippg.kkt.condensed import Condensed, condensed_work
 from ippg.kkt.ordering import CHEAP_BLOCK, COSTLY_BLOCK, has_small_separators
-from ippg.kkt.pattern import compressed, distinct, row_of_each
+from ippg.kkt.pattern import compressed, distinct
 from ippg.kkt.refinement import refine
 from ippg.kkt.sparse_ldl import Factors, SparseLDL, SymmetricPattern
-from ippg.problem.matrices import with_entries
+from ippg.problem.matrices import row_of_each, with_entries
 
 #: Relative to a variable's typical curvature, and to the diagonal of the Schur complement.
 _PRIMAL_REGULARISATION, _DUAL_REGULARISATION = 1e-9, 1e-12

@@ -17,8 +17,7 @@ from scipy.sparse.linalg import splu
 
 from ippg.arrays import Array, Matrix, length_of
 from ippg.kkt.ordering import minimum_degree_order
-from ippg.kkt.pattern import row_of_each
-from ippg.problem.matrices import with_entries
+from ippg.problem.matrices import row_of_each, with_entries
 
 
 class Factors(NamedTuple):

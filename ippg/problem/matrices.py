@@ -48,6 +48,10 @@ def with_entries(matrix: Matrix, entries: Array) -> Matrix:
     return twin
 
 
+def row_of_each(matrix: Matrix) -> Array:
+    return np.repeat(np.arange(matrix.shape[0], dtype=np.intp), np.diff(matrix.indptr))
+
+
 def stack(parts: Sequence[Matrix], n: int) -> Matrix:
     """The rows of all parts: sparse if some part is and the whole is not small."""
     if not parts:
@@ -82,6 +86,5 @@ def largest(matrix: Matrix, axis: int, least: float) -> Array:
     if isinstance(matrix, np.ndarray):
         return np.fmax.reduce(matrix, axis=axis, initial=least)
     result, matrix = np.full(matrix.shape[1 - axis], least), matrix.tocsr()
-    places = np.arange(result.size).repeat(np.diff(matrix.indptr)) if axis else matrix.indices
-    np.fmax.at(result, places, matrix.data)
+    np.fmax.at(result, row_of_each(matrix) if axis else matrix.indices, matrix.data)
     return result

@@ -41,6 +41,7 @@ _OVERSHOT, _FAR = 0.05, 3.0
 #: The least shift then grows by this factor, from this one, and falls back alike.
 _DAMPING, _LEAST_DAMPING = 10.0, 1e-2
 
+
 def follow_path(context: Context, iterate: Iterate, mu: float) -> Stage:
     """Take Newton steps until there is a reason to stop, or the iterate needs restoration."""
     finish, controls = Finish(context), _Controls(iterate, mu)
